@@ -1,0 +1,122 @@
+"""What an engine must do. Solving, filtering and smoothing are written once, against this."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from cmeframework.solve.distribution import Distribution
+    from cmeframework.spaces import StateSpace
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a `TimeIntegrator` hands to its engine, already checked."""
+
+    space: StateSpace
+    initial: Mapping[str, Any] | Distribution | str | None = None
+    tol: float = 1e-6
+    scheme: str = "chebyshev"
+    basis_size: int | None = None
+    step: float | None = None
+    backend: str = "native"
+    max_rank: int = 400
+    max_memory: float = 2e9
+    threads: int | None = None
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Estimated errors of a distribution, each as an amount of probability."""
+
+    truncation: float = 0.0
+    rounding: float = 0.0
+    time: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.truncation + self.rounding + self.time
+
+    def __add__(self, other: ErrorEstimate) -> ErrorEstimate:
+        return ErrorEstimate(
+            self.truncation + other.truncation, self.rounding + other.rounding, self.time + other.time
+        )
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One factor of a likelihood, as the logarithm of a function of a few counts and parameters.
+
+    `log` takes arrays that broadcast, by the names in `species` and `parameters`. It returns -inf
+    where the factor is zero, and never NaN.
+    """
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    log: Callable[[Mapping[str, Any]], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The likelihood of all that was measured at one time: the product of its factors."""
+
+    time: float
+    factors: tuple[Factor, ...]
+    label: str = ""  # names the row in error messages
+
+
+@dataclass(frozen=True)
+class Leg:
+    """One forward propagation. `route` is the engine's note of the states it used, for the way back."""
+
+    start: Distribution
+    end: Distribution
+    route: Any = None
+    stats: Mapping[str, float] = field(default_factory=dict)
+
+
+class Message(Protocol):
+    """A non-negative function of the state, such as the likelihood of the readings to come."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def log_values(self, states: np.ndarray) -> np.ndarray:
+        """Its logarithm at rows of counts in the network's order; -inf outside its support."""
+
+
+class Engine(Protocol):
+    """Built as `Engine(settings)`. Raises `TooLargeError` when a cap in the settings is reached."""
+
+    name: str
+    settings: Settings
+
+    def start(self) -> Distribution:
+        """The distribution at time 0."""
+
+    def stationary(self) -> Distribution:
+        """The stationary law among the states reachable from the model's counts, at the rates of time 0."""
+
+    def forward(self, start: Distribution, until: float, ahead: Sequence[Reading] = ()) -> Leg:
+        """Propagate from `start.time`, through rate switches and the events in (start.time, until].
+
+        The error is about `tol` per call; callers that chain many calls share `tol` among them.
+        Readings in `ahead`, none before `until`, are a guide: the result need only be right where they
+        give weight, and must be right there to `tol` after weighing, however unlikely they are.
+        """
+
+    def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
+        """Bayes' rule: the normalised product, and the logarithm of the sum before normalising.
+
+        A product that is zero everywhere gives back `distribution` and -inf.
+        """
+
+    def backward(self, leg: Leg, message: Message | None, reading: Reading | None = None) -> Message:
+        """Carry message × reading from the end of a leg to its start. `None` stands for 1."""
+
+    def combine(self, distribution: Distribution, message: Message) -> Distribution:
+        """The normalised product of a forward distribution and a backward message."""
