@@ -1,0 +1,211 @@
+"""A network as it was written: checked names, and formulas as trees with nothing yet inlined."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from sympy import Expr
+
+from cmeframework.errors import ModelError, suggestion
+from cmeframework.model.events import Event
+from cmeframework.model.formula import Formula, as_tree, formula_text, has_time, names
+from cmeframework.model.parser import NAME
+from cmeframework.model.reaction import Reaction
+from cmeframework.model.readonly import ReadOnlyDict
+from cmeframework.model.tree import LARGEST_EXACT
+
+
+@dataclass(frozen=True)
+class Definition:
+    """The arguments of a `ReactionNetwork`.
+
+    `fixed` says, for names whose values an import has written into the formulas, why they cannot be changed.
+    `notes` are the import's warnings.
+    """
+
+    starts: Mapping[str, Expr]
+    parameters: Mapping[str, float]
+    constants: Mapping[str, float]
+    observables: Mapping[str, Expr]
+    reactions: tuple[Reaction, ...]
+    events: tuple[Event, ...]
+    name: str | None
+    fixed: Mapping[str, str] = ReadOnlyDict()  # noqa: RUF009
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def checked(
+        cls,
+        species: Mapping[str, Formula],
+        parameters: Mapping[str, float],
+        reactions: Iterable[Reaction],
+        observables: Mapping[str, Formula],
+        constants: Mapping[str, float],
+        events: Iterable[Event],
+        name: str | None,
+    ) -> Definition:
+        kinds = _kinds(species=species, parameter=parameters, constant=constants, observable=observables)
+        if not species:
+            raise ModelError("A network needs at least one species, as in species={'A': 10}.")
+        return cls(
+            starts=ReadOnlyDict({x: start_tree(x, start, kinds) for x, start in species.items()}),
+            parameters=ReadOnlyDict({x: finite(f"Parameter {x!r}", v) for x, v in parameters.items()}),
+            constants=ReadOnlyDict({x: finite(f"Constant {x!r}", v) for x, v in constants.items()}),
+            observables=ReadOnlyDict(
+                {x: known_tree(f"Observable {x!r}", f, kinds) for x, f in observables.items()}
+            ),
+            reactions=tuple(_check_reaction(x, kinds) for x in _items("reactions", reactions, Reaction)),
+            events=tuple(_bind_event(x, kinds) for x in _items("events", events, Event)),
+            name=None if name is None else str(name),
+        )
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """What each name is."""
+        groups = self.starts, self.parameters, self.constants, self.observables
+        labels = "species", "parameter", "constant", "observable"
+        return {name: label for group, label in zip(groups, labels, strict=True) for name in group}
+
+    def to_dict(self) -> dict[str, Any]:
+        declared = self.kinds
+
+        def plain(formula: Formula) -> str | int:
+            tree = as_tree(formula, declared)
+            return int(tree) if tree.is_Integer else formula_text(tree, declared)
+
+        return {
+            "name": self.name,
+            # Pairs, because the order of the species must survive JSON written with sorted keys.
+            "species": [[name, plain(start)] for name, start in self.starts.items()],
+            "parameters": [list(item) for item in self.parameters.items()],
+            "constants": [list(item) for item in self.constants.items()],
+            "observables": [[name, plain(formula)] for name, formula in self.observables.items()],
+            "reactions": [
+                {
+                    "equation": x.equation,
+                    "name": x.name,
+                    "propensity" if x.rate is None else "rate": plain(x.law(declared)),
+                }
+                for x in self.reactions
+            ],
+            "events": [
+                {
+                    "trigger": str(plain(x.trigger)),
+                    "assignments": {name: plain(value) for name, value in x.assignments.items()},
+                    "name": x.name,
+                    "delay": plain(x.delay),
+                    "at_start": x.at_start,
+                }
+                for x in self.events
+            ],
+            "fixed": dict(self.fixed),
+            "notes": list(self.notes),
+        }
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> Definition:
+        try:
+            definition = cls.checked(
+                species=dict(content["species"]),
+                parameters=dict(content["parameters"]),
+                reactions=[Reaction(**entry) for entry in content["reactions"]],
+                observables=dict(content["observables"]),
+                constants=dict(content["constants"]),
+                events=[Event(**entry) for entry in content["events"]],
+                name=content["name"],
+            )
+            return replace(definition, fixed=ReadOnlyDict(content["fixed"]), notes=tuple(content["notes"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise ModelError(f"This is not a network as to_dict gives it ({error!r}).") from None
+
+
+def finite(what: str, value: Any) -> float:
+    """`value` as a float."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if not isinstance(value, Real) or not abs(value) < math.inf:
+        raise ModelError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def known_tree(what: str, formula: Formula, declared: Mapping[str, str]) -> Expr:
+    """The tree of a formula that uses declared names only."""
+    try:
+        tree = as_tree(formula, declared)
+    except ModelError as error:
+        raise ModelError(f"{what}: {error}") from None
+    for name in sorted(names(tree)):
+        if name not in declared:
+            hint = "Time is written `time`." if name == "t" else suggestion(name, declared)
+            raise ModelError(f"{what} uses the unknown name {name!r}. {hint}")
+    return tree
+
+
+def start_tree(name: str, start: Formula, declared: Mapping[str, str]) -> Expr:
+    what = f"The initial count of {name!r}"
+    if hasattr(start, "pmf"):
+        raise ModelError(f"{what} must be a count. Give a distribution to TimeIntegrator(initial=...).")
+    if isinstance(start, int) and start > LARGEST_EXACT:
+        raise ModelError(f"{what} is above 2^53, too large for a count.")
+    tree = known_tree(what, start, declared)
+    if has_time(tree) or any(declared[x] == "species" for x in names(tree)):
+        raise ModelError(f"{what} may depend on parameters only, not on species or time.")
+    return tree
+
+
+def _kinds(**groups: Mapping[str, Any]) -> dict[str, str]:
+    kinds: dict[str, str] = {}
+    for kind, group in groups.items():
+        if not isinstance(group, Mapping):
+            raise ModelError(
+                f"Give each {kind} with its value in a mapping, such as {{'A': 1}}, not {group!r}."
+            )
+        for name in group:
+            if not isinstance(name, str) or not re.fullmatch(NAME, name):
+                raise ModelError(
+                    f"{name!r} cannot name a {kind}: use letters, digits and underscores, and no digit first."
+                )
+            if name in kinds:
+                raise ModelError(f"{name!r} names both a {kinds[name]} and a {kind}. Rename one of them.")
+            kinds[name] = kind
+    return kinds
+
+
+def _items(what: str, items: Any, kind: type) -> list[Any]:
+    listed = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [None]
+    if not all(isinstance(item, kind) for item in listed):
+        raise ModelError(f"{what} must be a list of {kind.__name__} objects, not {items!r}.")
+    return listed
+
+
+def _check_name(what: str, name: str, kinds: Mapping[str, str], allowed: Container[str]) -> None:
+    if kinds.get(name) not in allowed:
+        hint = suggestion(name, (x for x, kind in kinds.items() if kind in allowed))
+        problem = (
+            f"the {kinds[name]} {name!r}, which it cannot" if name in kinds else f"the unknown name {name!r}"
+        )
+        raise ModelError(f"{what} {problem}. {hint}")
+
+
+def _check_reaction(reaction: Reaction, kinds: Mapping[str, str]) -> Reaction:
+    for name in (*reaction.reactants, *reaction.products):
+        _check_name(f"Reaction {reaction.label} has as a species", name, kinds, ("species", "constant"))
+    known_tree(f"Reaction {reaction.label}", reaction.law(kinds), kinds)
+    return reaction
+
+
+def _bind_event(event: Event, kinds: Mapping[str, str]) -> Event:
+    what = f"Event {event.label}"
+    for name in event.assignments:
+        _check_name(f"{what} sets", name, kinds, ("species", "parameter", "constant"))
+    return replace(
+        event,
+        trigger=known_tree(what, event.trigger, kinds),
+        delay=known_tree(what, event.delay, kinds),
+        assignments={name: known_tree(what, value, kinds) for name, value in event.assignments.items()},
+    )

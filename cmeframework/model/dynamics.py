@@ -1,0 +1,105 @@
+"""From a definition to what solvers need: formulas of species, free parameters and time alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from sympy import Expr
+
+from cmeframework.errors import ModelError
+from cmeframework.model.definition import Definition
+from cmeframework.model.events import Event
+from cmeframework.model.limits import within_limits
+from cmeframework.model.reaction import Reaction, mass_action
+from cmeframework.model.readonly import ReadOnlyDict
+from cmeframework.model.switches import Switches
+from cmeframework.model.timeline import BoundEvent, Timeline
+from cmeframework.model.tree import TIME_KEY, ZERO, has_time, names, number, substitute, symbol
+
+
+def inlined(formulas: Mapping[str, Expr]) -> dict[str, Expr]:
+    """Formulas that may use one another, each written out in the other names."""
+    uses = {name: sorted(x for x in names(formula) if x in formulas) for name, formula in formulas.items()}
+    result: dict[str, Expr] = {}
+    try:
+        for name in TopologicalSorter(uses).static_order():
+            result[name] = within_limits(substitute(formulas[name], result))
+    except CycleError as error:
+        cycle = " -> ".join(error.args[1])
+        raise ModelError(f"These definitions depend on each other in a cycle: {cycle}. Break it.") from None
+    return result
+
+
+class Dynamics:
+    """The inlined formulas of a definition. Of the parameters' values, only `switch_parameters` matter."""
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        self._declared = definition.kinds
+        targets = {name for event in definition.events for name in event.assignments}
+        self.constants = ReadOnlyDict({x: v for x, v in definition.constants.items() if x not in targets})
+        self._meanings = inlined(
+            {**{x: number(v) for x, v in self.constants.items()}, **definition.observables}
+        )
+        stepped = {x: number(v) for x, v in definition.constants.items() if x in targets}
+        self._firsts = stepped | {x: symbol(x) for x in definition.parameters if x in targets}
+
+        events = [self._bound(event) for event in definition.events]
+        self.state_events = [event for event in events if self._species_in(event.trigger)]
+        for event in self.state_events:
+            self._check_state_event(event)
+        timed = [event for event in events if not self._species_in(event.trigger)]
+        self.timeline = Timeline(timed, self._firsts, definition.parameters)
+
+        self.observables = ReadOnlyDict(
+            {x: self.inline(symbol(x)) for x in (*definition.observables, *stepped)}
+        )
+        self.propensities = tuple(map(self._propensity, definition.reactions))
+        self.switches = Switches(self.propensities, definition.parameters)
+        self.switch_times = tuple(sorted({*self.switches.times, *self.timeline.times} - {0.0}))
+        self.switch_parameters = self.switches.parameters | self.timeline.parameters
+
+    def inline(self, expr: Expr) -> Expr:
+        """`expr` with observables, constants and the steps of parameters written out."""
+        return substitute(substitute(expr, self._meanings), self.timeline.courses)
+
+    def start(self, name: str, expr: Expr) -> Expr:
+        """The formula of an initial count, before any event."""
+        start = substitute(substitute(expr, self._meanings), {**self._firsts, TIME_KEY: ZERO})
+        if species := self._species_in(start):
+            raise ModelError(
+                f"The initial count of {name!r} may depend on parameters only, not on {species}."
+            )
+        return start
+
+    def _species_in(self, expr: Expr) -> str:
+        return ", ".join(sorted(name for name in names(expr) if name in self._definition.starts))
+
+    def _propensity(self, reaction: Reaction) -> Expr:
+        law = reaction.law(self._declared)
+        if reaction.rate is None:
+            return self.inline(law)
+        if species := self._species_in(self.inline(law)):
+            raise ModelError(
+                f"Reaction {reaction.label}: its rate depends on the species {species}. A rate is multiplied "
+                "by the reactants' counts; give the whole formula as propensity= instead."
+            )
+        return self.inline(mass_action(law, reaction.reactants))
+
+    def _bound(self, event: Event) -> BoundEvent:
+        trigger, delay = (substitute(x, self._meanings) for x in (event.trigger, event.delay))
+        assignments = {name: substitute(x, self._meanings) for name, x in event.assignments.items()}
+        return BoundEvent(event.label, trigger, ReadOnlyDict(assignments), delay, event.at_start)
+
+    def _check_state_event(self, event: BoundEvent) -> None:
+        formulas = (event.trigger, *event.assignments.values())
+        if event.delay != 0:
+            problem = "have a delay. Remove the delay"
+        elif others := [name for name in event.assignments if name in self._firsts]:
+            problem = f"set {others[0]}, which is not a species. Make it a species"
+        elif any(has_time(x) or names(x) & self._firsts.keys() for x in formulas):
+            problem = "depend on time, or on a parameter that an event sets. Use counts and constants alone"
+        else:
+            return
+        raise ModelError(f"Event {event.label} is triggered by species, so it cannot {problem}.")

@@ -1,0 +1,298 @@
+"""The reaction network."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sympy import Expr
+
+from cmeframework.errors import ModelError, suggestion
+from cmeframework.model import propensities, state_events
+from cmeframework.model.conservation import conserved_sums
+from cmeframework.model.counts import is_count, why_no_count
+from cmeframework.model.definition import Definition, finite, known_tree, start_tree
+from cmeframework.model.dynamics import Dynamics
+from cmeframework.model.events import Event, Reset, StateEvent
+from cmeframework.model.formula import Formula, evaluate, names, substitute
+from cmeframework.model.reaction import Reaction, mass_action
+from cmeframework.model.readonly import ReadOnlyDict
+from cmeframework.model.tree import call, symbol
+
+
+class ReactionNetwork:
+    """Species, parameters and the reactions between them. A network is immutable.
+
+    Parameters
+    ----------
+    species
+        The count of each species at time 0: a whole number, or a formula of parameters.
+    parameters
+        The value of each parameter.
+    reactions
+        The reaction channels. None fires where it would make a count negative.
+    observables
+        Named formulas of species, parameters and time. Results report them, and other formulas may use them.
+    constants
+        Species held at a fixed amount, which may be fractional. Reactions do not change them.
+    events
+        Changes at given times, or when the counts meet a condition.
+    name
+        A title.
+
+    Attributes
+    ----------
+    species : tuple of str
+        The species that make up the state, in the order of every row of counts.
+    initial_counts, parameters, constants : mapping
+        Values by name.
+    initial_formulas : mapping
+        The initial counts that depend on parameters, as formulas.
+    observables : mapping
+        Formulas of species, parameters and time.
+    changes : ndarray
+        What each reaction (row) adds to each species (column).
+    propensities : tuple
+        For each reaction a formula of species, parameters and time, with the events on parameters included.
+    switch_times : tuple of float
+        The times after 0 at which a propensity jumps or bends, or an event happens.
+    switch_parameters : frozenset of str
+        The parameters that move one of those times.
+    resets : tuple of Reset
+        What events do to the counts at times after 0.
+    state_events : tuple of StateEvent
+        The events that the counts trigger.
+
+    Examples
+    --------
+    >>> network = ReactionNetwork({"A": 10}, {"k": 0.1}, [Reaction("2 A -> 0", rate="k")])
+    >>> network.propensity_values([[10]])
+    array([[4.5]])
+    """
+
+    definition: Definition
+    name: str | None
+    species: tuple[str, ...]
+    initial_counts: Mapping[str, int]
+    initial_formulas: Mapping[str, Expr]
+    parameters: Mapping[str, float]
+    constants: Mapping[str, float]
+    observables: Mapping[str, Expr]
+    reactions: tuple[Reaction, ...]
+    events: tuple[Event, ...]
+    propensities: tuple[Expr, ...]
+    switch_times: tuple[float, ...]
+    switch_parameters: frozenset[str]
+    resets: tuple[Reset, ...]
+    state_events: tuple[StateEvent, ...]
+    _dynamics: Dynamics
+
+    def __init__(
+        self,
+        species: Mapping[str, Formula],
+        parameters: Mapping[str, float] | None = None,
+        reactions: Iterable[Reaction] = (),
+        *,
+        observables: Mapping[str, Formula] | None = None,
+        constants: Mapping[str, float] | None = None,
+        events: Iterable[Event] = (),
+        name: str | None = None,
+    ) -> None:
+        self._assemble(
+            Definition.checked(
+                species, parameters or {}, reactions, observables or {}, constants or {}, events, name
+            )
+        )
+
+    @classmethod
+    def _of(cls, definition: Definition, dynamics: Dynamics | None = None) -> ReactionNetwork:
+        network = cls.__new__(cls)
+        network._assemble(definition, dynamics)
+        return network
+
+    def _assemble(self, definition: Definition, dynamics: Dynamics | None = None) -> None:
+        dynamics = dynamics or Dynamics(definition)
+        species = tuple(definition.starts)
+        context: dict[str, Any] = {"species": species, "parameters": definition.parameters}
+        triggered = tuple(
+            StateEvent(condition=x.trigger, assignments=x.assignments, label=x.label, **context)
+            for x in dynamics.state_events
+        )
+        resets = tuple(
+            Reset(
+                time=t,
+                assignments=ReadOnlyDict(state_events.then_redirected(x, triggered)),
+                label=label,
+                **context,
+            )
+            for t, (label, x) in dynamics.timeline.resets.items()
+        )
+        starts = {name: dynamics.start(name, start) for name, start in definition.starts.items()}
+        if resets and resets[0].time == 0:
+            starts |= {name: substitute(value, starts) for name, value in resets[0].assignments.items()}
+        vars(self).update(
+            context,
+            definition=definition,
+            _dynamics=dynamics,
+            name=definition.name,
+            reactions=definition.reactions,
+            events=definition.events,
+            initial_counts=_initial_counts(starts, definition.parameters),
+            initial_formulas=ReadOnlyDict({name: start for name, start in starts.items() if names(start)}),
+            constants=dynamics.constants,
+            observables=dynamics.observables,
+            propensities=dynamics.propensities,
+            switch_times=dynamics.switch_times,
+            switch_parameters=dynamics.switch_parameters,
+            resets=tuple(reset for reset in resets if reset.time > 0),
+            state_events=triggered,
+        )
+        for reset in self.resets:
+            if all(names(value) <= self.parameters.keys() for value in reset.assignments.values()):
+                reset.apply(np.zeros((1, len(species))))
+        if triggered:
+            state_events.check_exact(triggered, self.initial_counts, self.changes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A network is immutable: use with_parameters or with_initial_counts for a copy.")
+
+    def with_parameters(self, /, **values: float) -> ReactionNetwork:
+        """A copy with other values of some parameters or constants. What derives from them follows."""
+        parameters, constants = dict(self.parameters), dict(self.definition.constants)
+        for name, value in values.items():
+            if name not in constants:
+                self.check_inferable(name)
+            (constants if name in constants else parameters)[name] = finite(f"Parameter {name!r}", value)
+        definition = replace(
+            self.definition, parameters=ReadOnlyDict(parameters), constants=ReadOnlyDict(constants)
+        )
+        same_formulas = all(name in parameters and name not in self.switch_parameters for name in values)
+        return self._of(definition, self._dynamics if same_formulas else None)
+
+    def with_initial_counts(self, /, **counts: Formula) -> ReactionNetwork:
+        """A copy in which some species start from other counts."""
+        starts, kinds = dict(self.definition.starts), self.definition.kinds
+        for name, count in counts.items():
+            if name not in starts:
+                hint = (
+                    "It is constant: use with_parameters."
+                    if name in self.constants
+                    else suggestion(name, starts)
+                )
+                raise ModelError(f"{name!r} is not a species of the state. {hint}")
+            starts[name] = start_tree(name, count, kinds)
+        return self._of(replace(self.definition, starts=ReadOnlyDict(starts)), self._dynamics)
+
+    def stopped_at(self, condition: Formula) -> ReactionNetwork:
+        """A copy in which nothing happens to the counts once they meet a condition, such as ``"I == 0"``."""
+        kinds = self.definition.kinds
+        stopped = known_tree("The condition", condition, kinds)
+        running = call("not", stopped)
+        reactions = []
+        for x in self.reactions:
+            law = x.law(kinds) if x.rate is None else mass_action(x.law(kinds), x.reactants)
+            reactions.append(Reaction(x.equation, propensity=law * running, name=x.name))
+        events = []
+        for event in self.events:
+            assignments = {
+                name: call("piecewise", symbol(name), stopped, value) if name in self.species else value
+                for name, value in event.assignments.items()
+            }
+            triggered = not names(self.formula(event.trigger)).isdisjoint(self.species)
+            events.append(event if triggered else replace(event, assignments=assignments))
+        return self._of(replace(self.definition, reactions=tuple(reactions), events=tuple(events)))
+
+    def formula(self, text: Formula) -> Expr:
+        """The tree of a formula in this network's names, with observables and constants written out."""
+        return self._dynamics.inline(known_tree(f"The formula {text!r}", text, self.definition.kinds))
+
+    def check_inferable(self, name: str) -> None:
+        """Raise a `ModelError` that says why, unless `name` is a free parameter."""
+        if name in self.parameters:
+            return
+        reasons = {
+            "species": "it is a species. Make its initial count a formula of a parameter",
+            "constant": "it is a constant species. Make it a parameter",
+            "observable": "it is derived from other values by a rule. Use the parameters in that rule",
+        }
+        if reason := self.definition.fixed.get(name) or reasons.get(self.definition.kinds.get(name, "")):
+            raise ModelError(f"{name!r} is not a free parameter: {reason}.")
+        raise ModelError(f"The network has no parameter {name!r}. {suggestion(name, self.parameters)}")
+
+    @cached_property
+    def changes(self) -> np.ndarray:
+        column = {name: index for index, name in enumerate(self.species)}
+        changes = np.zeros((len(self.reactions), len(column)), dtype=np.int64)
+        for row, reaction in zip(changes, self.reactions, strict=True):
+            for name, step in reaction.change.items():
+                if name in column:
+                    row[column[name]] = step
+        return changes
+
+    @cached_property
+    def conserved_sums(self) -> np.ndarray:
+        """Integer weights (sums x species) whose products with the counts no reaction or event changes."""
+        assignments = [jump.assignments for jump in (*self.resets, *self.state_events)]
+        return conserved_sums(self.species, self.changes, assignments)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What is doubtful about the model."""
+        return self.definition.notes
+
+    def propensities_between(self, start: float, end: float) -> tuple[Expr, ...]:
+        """The propensities on an interval with no switch inside, with the conditions on time resolved."""
+        return tuple(self._dynamics.switches.resolve(expr, start, end) for expr in self.propensities)
+
+    def propensity_values(
+        self, states: Any, time: float = 0.0, values: Mapping[str, Any] | None = None
+    ) -> np.ndarray:
+        """The propensities (states x reactions) at rows of counts; `values` override the parameters.
+
+        A propensity is zero where its reaction would make a count negative. One that is negative or not
+        finite anywhere else raises a `ModelError`.
+        """
+        return propensities.values_at(self, states, time, values or {})
+
+    def propensity_error(
+        self, reaction_index: int, state: Any, value: float, time: float = 0.0
+    ) -> ModelError:
+        """The error for a propensity that is negative or not finite at a reachable state."""
+        return propensities.invalid(self, reaction_index, state, value, time)
+
+    def redirect(self, states: np.ndarray, values: Mapping[str, Any] | None = None) -> np.ndarray:
+        """Where jumps into rows of counts land, once the state events have acted."""
+        return state_events.redirect(self.state_events, states, values)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The network as plain values that JSON can hold without loss."""
+        return self.definition.to_dict()
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> ReactionNetwork:
+        """The network that `to_dict` gave."""
+        return cls._of(Definition.from_dict(content))
+
+    @cached_property
+    def _identity(self) -> str:
+        return json.dumps(self.to_dict() | {"notes": None}, sort_keys=True)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, ReactionNetwork) and self._identity == other._identity)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+
+def _initial_counts(starts: Mapping[str, Expr], parameters: Mapping[str, float]) -> Mapping[str, int]:
+    values = np.array([evaluate(start, parameters) for start in starts.values()])
+    for name, value, valid in zip(starts, values, is_count(values), strict=True):
+        if not valid:
+            raise ModelError(
+                f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}. Give a number of molecules."
+            )
+    return ReadOnlyDict({name: round(value) for name, value in zip(starts, values.tolist(), strict=True)})

@@ -1,0 +1,211 @@
+"""The times at which formulas jump or bend, and the smooth formulas that hold in between.
+
+Most conditions on time compare straight lines, so the next switch follows from a value and a slope.
+Marching from switch to switch also covers nested and periodic forms such as `rem(time, 24) < 12`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from itertools import combinations
+
+from sympy import Expr
+
+from cmeframework.model.formula import evaluate
+from cmeframework.model.functions import COMPARISONS, CONDITIONS, FUNCTIONS
+from cmeframework.model.tree import (
+    CACHE_SIZE,
+    TIME,
+    call,
+    has_time,
+    is_call,
+    names,
+    nodes,
+    number,
+    operands_of,
+    transform,
+)
+
+# Periodic formulas switch for ever. Past this many switches they are left to the solvers' step control.
+MAX_SWITCHES = 2000
+_STEPS = (*CONDITIONS, "floor", "ceil", "quotient")
+_BENDS = ("abs", "min", "max", "rem")
+_ROUND_OFF = 1e-12
+
+_Line = tuple[float, float]  # the value at time 0, and the slope
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _degree(expr: Expr) -> int:
+    """Between its switches a formula is constant in time (0), a straight line (1), or neither (2)."""
+    if not has_time(expr):
+        return 0
+    if expr == TIME:
+        return 1
+    if is_call(expr, *COMPARISONS) and _wave(expr):
+        return 0
+    degrees = [_degree(operand) for operand in operands_of(expr)]
+    if max(degrees) in (0, 2):
+        return max(degrees)
+    if is_call(expr, "rem", "quotient") and degrees[1]:
+        return 2
+    if is_call(expr, "and", "or", "not") or (is_call(expr, "piecewise") and any(degrees[1::2])):
+        return 2
+    if is_call(expr, *_STEPS):
+        return 0
+    if expr.is_Add or is_call(expr, "piecewise", *_BENDS):
+        return 1
+    return min(sum(degrees), 2) if expr.is_Mul else 2
+
+
+def _wave(comparison: Expr) -> tuple[Expr, Expr] | None:
+    """For a comparison of the form a sin(line) + b < c: the sine or cosine, and the level that it crosses."""
+    left, right = comparison.operands
+    timed = (
+        [term for term in (left - right).as_ordered_terms() if has_time(term)]
+        if _has_wave(comparison)
+        else []
+    )
+    if len(timed) != 1:
+        return None
+    amplitude, wave = timed[0].as_independent(TIME, as_Add=False)
+    if is_call(wave, "sin", "cos") and _degree(wave.operands[0]) == 1:
+        return wave, (timed[0] - left + right) / amplitude
+    return None
+
+
+def _has_wave(expr: Expr) -> bool:
+    return any(is_call(node, "sin", "cos") for node in nodes(expr))
+
+
+class Switches:
+    """The switches of some formulas, at given values of the parameters.
+
+    Attributes
+    ----------
+    times
+        The switches after time 0, in order. None is missing before `horizon`.
+    parameters
+        The parameters that move a switch.
+    untracked
+        Steps in time whose times are not known, such as `exp(-time) < 0.5` or `time > A`.
+    """
+
+    def __init__(self, formulas: Iterable[Expr], values: Mapping[str, float]) -> None:
+        self._values = values
+        timed = (node for expr in formulas if has_time(expr) for node in nodes(expr) if has_time(node))
+        corners = list(dict.fromkeys(node for node in timed if is_call(node, *_STEPS, *_BENDS)))
+        self._tracked = dict.fromkeys(x for x in corners if _degree(x) < 2 and names(x) <= values.keys())
+        self.untracked = [
+            x
+            for x in corners
+            if x not in self._tracked and is_call(x, *COMPARISONS, "floor", "ceil", "quotient", "rem")
+        ]
+        self.parameters = frozenset().union(*map(names, self._tracked))
+        self._waves = {x: _wave(x) for x in self._tracked if is_call(x, *COMPARISONS)}
+        self.times, self.horizon = self._march()
+
+    def resolve(self, expr: Expr, start: float, end: float) -> Expr:
+        """`expr` on an interval with no switch inside, without the conditions on time."""
+        inside = (start + end) / 2 if end < math.inf else 2 * start + 1
+        if end > self.horizon:
+            return expr
+
+        def smooth(node: Expr) -> Expr | None:
+            if node not in self._tracked:
+                return None
+            if is_call(node, *_STEPS):
+                return number(self._at(node, inside))
+            first, *others = node.operands
+            if node.name == "rem":
+                branch = first - others[0] * number(self._at(call("quotient", *node.operands), inside))
+            else:
+                choices = (first, -first) if node.name == "abs" else node.operands
+                branch = (min if node.name == "min" else max)(choices, key=lambda x: self._at(x, inside))
+            return transform(branch, has_time, smooth)
+
+        return transform(expr, has_time, smooth)
+
+    def _at(self, expr: Expr, time: float) -> float:
+        return float(evaluate(expr, self._values, time))
+
+    def _march(self) -> tuple[tuple[float, ...], float]:
+        times = [0.0]
+        self._constants: dict[Expr, _Line] = {}
+        while len(times) <= MAX_SWITCHES:
+            self._now = times[-1] + _ROUND_OFF * (times[-1] or 1e-100)
+            self._lines: dict[Expr, _Line] = {}
+            self._next = math.inf
+            for node in self._tracked:
+                self._line(node)
+            if self._next == math.inf:
+                return tuple(times[1:]), math.inf
+            times.append(self._next)
+        return tuple(times[1:]), times[-1]
+
+    def _line(self, expr: Expr) -> _Line:
+        """The straight line that `expr` follows just now. Notes in `_next` where it may leave it."""
+        if expr == TIME:
+            return 0.0, 1.0
+        known = self._lines if has_time(expr) else self._constants
+        if expr not in known:
+            known[expr] = self._timed_line(expr) if has_time(expr) else (self._at(expr, 0), 0.0)
+        return known[expr]
+
+    def _timed_line(self, expr: Expr) -> _Line:
+        if wave := self._waves.get(expr):
+            return self._wave_line(expr, *wave)
+        lines = [self._line(operand) for operand in operands_of(expr)]
+        if expr.is_Add:
+            return sum(offset for offset, _ in lines), sum(slope for _, slope in lines)
+        if expr.is_Mul:
+            offset, slope = 1.0, 0.0
+            for a, b in lines:
+                offset, slope = offset * a, offset * b + slope * a
+            return offset, slope
+        if not any(slope for _, slope in lines):
+            return self._at(expr, self._now), 0.0
+        if expr.name == "piecewise":
+            branches = zip(lines[:-1:2], lines[1::2], strict=True)
+            return next((line for line, (holds, _) in branches if holds), lines[-1])
+        if expr.name in ("floor", "ceil", "quotient", "rem"):
+            return self._stair_line(expr.name, lines)
+        if expr.name == "abs":
+            lines.append((-lines[0][0], -lines[0][1]))
+        for (a, b), (c, d) in combinations(lines, 2):
+            if b != d:
+                self._note((c - a) / (b - d))
+        if expr.name in COMPARISONS:
+            (a, b), (c, d) = lines
+            return float(FUNCTIONS[expr.name].compute((a - c) + (b - d) * self._now, 0.0)), 0.0
+        return (min if expr.name == "min" else max)(lines, key=lambda x: (x[0] + x[1] * self._now, x[1]))
+
+    def _stair_line(self, name: str, lines: list[_Line]) -> _Line:
+        (offset, slope), width = lines[0], lines[1][0] if len(lines) > 1 else 1.0
+        height = (offset + slope * self._now) / width if width else math.nan
+        if not math.isfinite(height) or not slope:
+            return math.nan, 0.0
+        below = math.floor(height) if slope / width > 0 else math.ceil(height) - 1
+        for step in (below, below + 1):
+            self._note((step * width - offset) / slope)
+        level = below + (name == "ceil" or (name != "floor" and below < 0))
+        return (offset - level * width, slope) if name == "rem" else (float(level), 0.0)
+
+    def _wave_line(self, comparison: Expr, wave: Expr, level: Expr) -> _Line:
+        (phase, speed), height = self._line(wave.operands[0]), self._line(level)[0]
+        if speed and abs(height) <= 1 and math.isfinite(phase + speed):
+            phase -= math.pi / 2 if wave.name == "sin" else 0
+            period = 2 * math.pi / abs(speed)
+            for angle in (math.acos(height), -math.acos(height)):
+                first = (angle - phase) / speed
+                if abs(first) < _ROUND_OFF * period:
+                    first = 0.0
+                self._note(first + period * (math.floor((self._now - first) / period) + 1))
+        inside = (self._now + self._next) / 2 if self._next < math.inf else self._now
+        return self._at(comparison, inside), 0.0
+
+    def _note(self, time: float) -> None:
+        if self._now < time < self._next:
+            self._next = time
