@@ -9,7 +9,19 @@ Conventions, for the whole package:
 - Tolerances are relative, in the Frobenius norm.
 """
 
+from cmeframework.tt.amen import LinearSolution, amen_solve
+from cmeframework.tt.interpolation import CrossApproximation, cross
 from cmeframework.tt.quantized import digit_sizes, quantize, unquantize
 from cmeframework.tt.train import TensorTrain, TTOperator
 
-__all__ = ["TTOperator", "TensorTrain", "digit_sizes", "quantize", "unquantize"]
+__all__ = [
+    "CrossApproximation",
+    "LinearSolution",
+    "TTOperator",
+    "TensorTrain",
+    "amen_solve",
+    "cross",
+    "digit_sizes",
+    "quantize",
+    "unquantize",
+]
