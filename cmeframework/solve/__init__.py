@@ -1,0 +1,9 @@
+"""Solving the chemical master equation: the integrator, its engines, and their results."""
+
+from cmeframework.solve.distribution import Distribution
+from cmeframework.solve.integrator import SizeEstimate, TimeIntegrator
+from cmeframework.solve.passage import FirstPassage
+from cmeframework.solve.protocol import ErrorEstimate
+from cmeframework.solve.solution import Solution
+
+__all__ = ["Distribution", "ErrorEstimate", "FirstPassage", "SizeEstimate", "Solution", "TimeIntegrator"]

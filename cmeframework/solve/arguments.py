@@ -19,7 +19,9 @@ def checked_times(times: Any) -> np.ndarray:
     except (TypeError, ValueError):
         raise ModelError(f"`times` must be a number or a sequence of numbers, not {times!r}.") from None
     if vector.ndim != 1 or not vector.size:
-        raise ModelError(f"`times` must be a flat sequence of at least one time; its shape is {vector.shape}.")
+        raise ModelError(
+            f"`times` must be a flat sequence of at least one time; its shape is {vector.shape}."
+        )
     if (bad := ~(np.isfinite(vector) & (vector >= 0))).any():
         hint = " For the long run, use stationary()." if np.isposinf(vector).any() else ""
         raise ModelError(f"Times must be finite and not negative, but one is {vector[bad][0]:g}.{hint}")

@@ -64,7 +64,7 @@ def initial_factors(
         inside = counts < settings.space.sizes.get(name, np.inf)
         if not inside.any():
             raise ModelError(
-                f"{name} starts at {counts[0]}, outside its box of counts 0..{settings.space.sizes[name] - 1}. "
+                f"{name} starts at {counts[0]}, outside its box 0..{settings.space.sizes[name] - 1}. "
                 "Give it a larger size, or none."
             )
         factors[name] = counts[inside], probabilities[inside]

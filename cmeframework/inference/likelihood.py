@@ -1,0 +1,141 @@
+"""The log-likelihood of all the data, as a function of the inferred parameters."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from cmeframework.errors import ModelError
+from cmeframework.inference.data import Data, Table, tables
+from cmeframework.inference.likelihood_courses import (
+    Course,
+    CourseLikelihood,
+    observed_columns,
+    table_courses,
+    under_conditions,
+)
+from cmeframework.inference.likelihood_snapshots import SnapshotLikelihood
+from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
+from cmeframework.inference.observation_factors import Observed
+from cmeframework.solve import Distribution, TimeIntegrator
+from cmeframework.solve.solution import plain_settings
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+__all__ = ["Course", "Likelihood"]
+
+
+class _Term(Protocol):
+    @property
+    def engine(self) -> str: ...
+
+    def __call__(self, points: np.ndarray) -> np.ndarray: ...
+
+
+class Likelihood:
+    """Maps points (rows, `names`) to log p(data | parameters), with -inf where the data are impossible.
+
+    What it sets up is kept between calls, and a batch of points costs less than its points one by one.
+
+    Attributes
+    ----------
+    names : tuple of str
+    courses : list of Course, or None if the data hold snapshots
+    """
+
+    def __init__(
+        self, integrator: TimeIntegrator, observation: ObservationModel, data: Data, names: Sequence[str]
+    ) -> None:
+        self.names, self._integrator = tuple(names), integrator
+        self._observation, network = checked_observation(observation), integrator.network
+        for name in self.names:
+            if name not in names_in(observation, "parameters"):
+                network.check_inferable(name)
+        self._tables = [
+            (table, observed_columns(table, observation, network, names)) for table in tables(data)
+        ]
+        self._terms: list[_Term] = []
+        found: list[Course] = []
+        for table, parts in self._tables:
+            own = under_conditions(integrator, table.initial, table.parameters)
+            if table.snapshots:
+                self._terms.append(SnapshotLikelihood(own, table, parts, self.names))
+                continue
+            found += (courses := table_courses(table, parts, network))
+            longest = max(courses, key=lambda course: course.end)
+            choices = own._choices(longest.end, longest.readings)
+            self._terms += [CourseLikelihood(choices, c.readings, self.names) for c in courses if c.readings]
+        self.courses = None if any(table.snapshots for table, _ in self._tables) else found
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        points = np.array(points, dtype=float, ndmin=2)
+        if points.shape[1:] != (len(self.names),) or not np.isfinite(points).all():
+            raise ModelError(f"Each point must hold a finite value for each of {', '.join(self.names)}.")
+        total = np.zeros(len(points))
+        for term in self._terms:
+            if (possible := total > -np.inf).any():
+                total[possible] += term(points[possible])
+        return total
+
+    def parts(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+        """Independent functions of the points whose sum this is: one per trajectory or table of snapshots."""
+        return list(self._terms)
+
+    @property
+    def engine(self) -> str:
+        """The engine in use, or the engines joined by a plus sign."""
+        return "+".join(sorted({term.engine for term in self._terms})) or self._integrator.engine
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the model, settings, observation model and data, the same in every process."""
+        settings = plain_settings(self._integrator.settings)
+        described = {
+            "network": self._integrator.network.to_dict(),
+            "settings": {k: v for k, v in settings.items() if k not in ("threads", "max_memory", "max_rank")},
+            "engine": self._integrator.engine,
+            "names": self.names,
+            "observation": [_described_model(part) for part in self._observation.parts()],
+            "tables": [self._described_table(table, parts) for table, parts in self._tables],
+        }
+        return hashlib.sha256(json.dumps(described, sort_keys=True, default=_plain).encode()).hexdigest()
+
+    def _described_table(self, table: Table, parts: Sequence[Observed]) -> list[Any]:
+        start = under_conditions(self._integrator, table.initial, {}).settings
+        initial = (
+            start.initial._to_arrays()
+            if isinstance(start.initial, Distribution)
+            else plain_settings(start)["initial"]
+        )
+        rows = None if table.snapshots else list(table.trajectories().values())
+        return [table.times, rows, table.parameters, initial, [part.columns for part in parts]]
+
+
+def _described_model(model: ObservationModel) -> list[Any]:
+    """Its class, the code of its one method, and the plain values that this can reach."""
+    method = type(model).log_likelihood
+    code = getattr(method, "__code__", None)
+    captured = [cell.cell_contents for cell in getattr(method, "__closure__", None) or ()]
+    attributes = {name: getattr(model, name) for name in dir(model) if not name.startswith(("__", "_abc"))}
+    instructions = code and [
+        code.co_code.hex(),
+        code.co_names,
+        [c for c in code.co_consts if isinstance(c, int | float | str)],
+    ]
+    values = [_plain(value) for value in (*attributes.values(), *captured) if not callable(value)]
+    return [type(model).__name__, instructions, values]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): entry for key, entry in value.items()}
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -1,0 +1,174 @@
+"""Time courses: the readings of one trajectory, in the form that engines take, and their likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmeframework.errors import DataError, ModelError, suggestion
+from cmeframework.inference.data import Data, Table, tables
+from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
+from cmeframework.inference.observation_factors import Observed, observed, observers
+from cmeframework.inference.smoothing_pass import ImpossibleReading, forward_pass
+from cmeframework.solve.engines import EngineChoice, first_that_fits
+from cmeframework.solve.protocol import Factor, Reading
+
+if TYPE_CHECKING:
+    from cmeframework.model import ReactionNetwork
+    from cmeframework.solve import TimeIntegrator
+    from cmeframework.solve.initial import Initial
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """One trajectory's readings, at distinct, increasing times, and its experiment's conditions."""
+
+    readings: tuple[Reading, ...]
+    initial: Initial
+    parameters: Mapping[str, float]  # of the network; known noise parameters are already in the readings
+    label: Hashable
+    rows: np.ndarray  # positions in its table, also of rows in which nothing was measured
+
+    @property
+    def end(self) -> float:
+        """The time of the last reading."""
+        return self.readings[-1].time if self.readings else 0.0
+
+    def integrator(self, shared: TimeIntegrator) -> TimeIntegrator:
+        """The shared integrator under this course's conditions."""
+        return under_conditions(shared, self.initial, self.parameters)
+
+
+class CourseLikelihood:
+    """The log-likelihood of one course at many points, on the first of the engines that it fits."""
+
+    def __init__(
+        self, choices: Sequence[EngineChoice], readings: Sequence[Reading], names: tuple[str, ...]
+    ) -> None:
+        self._choices, self._readings, self._names = list(choices), readings, names
+        self._batch: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def engine(self) -> str:
+        return self._choices[0].name
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return first_that_fits(self._choices, partial(self._evaluate, points))
+
+    def _evaluate(self, points: np.ndarray, choice: EngineChoice) -> np.ndarray:
+        self._choices = self._choices[self._choices.index(choice) :]
+        if choice.name != "sparse":
+            return np.array(
+                [self._forward(choice, dict(zip(self._names, p, strict=True))) for p in points.tolist()]
+            )
+        if self._batch is None:
+            from cmeframework.solve.sparse import SparseBatch
+
+            self._batch = SparseBatch(choice.settings, self._names, self._readings)
+        return self._batch(points)
+
+    def _forward(self, choice: EngineChoice, values: dict[str, float]) -> float:
+        engine = choice.with_parameters(values).build(choice.settings.tol / len(self._readings))
+        readings = [
+            replace(
+                reading,
+                factors=tuple(Factor(f.species, (), partial(_log_at, f, values)) for f in reading.factors),
+            )
+            for reading in self._readings
+        ]
+        try:
+            return sum(stop.log_likelihood for stop in forward_pass(engine, readings))
+        except ImpossibleReading:
+            return -np.inf
+
+
+def courses(
+    data: Data, observation: ObservationModel, network: ReactionNetwork, inferred: Sequence[str] = ()
+) -> list[Course]:
+    """The time courses in `data`. Their factors depend on no parameters but those in `inferred`."""
+    found = []
+    for table in tables(data):
+        if table.snapshots:
+            raise DataError("Snapshots are separate cells, measured once each, and have no time course.")
+        found += table_courses(table, observed_columns(table, observation, network, inferred), network)
+    return found
+
+
+def table_courses(table: Table, parts: Sequence[Observed], network: ReactionNetwork) -> list[Course]:
+    """A course for each trajectory of a table."""
+    parameters = _of_network(table.parameters, network)
+    found = []
+    for name, rows in table.trajectories().items():
+        path = table.path if name is None else (*table.path, name)
+        label = path[0] if len(path) == 1 else "/".join(map(str, path))
+        found.append(Course(_readings(table, parts, rows, name), table.initial, parameters, label, rows))
+    return found
+
+
+def observed_columns(
+    table: Table, observation: ObservationModel, network: ReactionNetwork, inferred: Sequence[str] = ()
+) -> list[Observed]:
+    """Each part of the observation model with its columns, under the table's known parameter values."""
+    noise = names_in(checked_observation(observation), "parameters")
+    usable = [*network.parameters, *network.constants, *noise]
+    for name in table.parameters:
+        if name not in usable:
+            raise ModelError(
+                f"An experiment sets {name!r}, which is no parameter. {suggestion(name, usable)}"
+            )
+        if name in inferred:
+            raise ModelError(
+                f"{name} is both set by an experiment and inferred. Remove its prior, or let the experiment "
+                "set a parameter of its own that multiplies it."
+            )
+    if known := _of_network(table.parameters, network):
+        network = network.with_parameters(**known)
+    return [
+        observed(part, table, network) for part in observers(observation, network, table.parameters, inferred)
+    ]
+
+
+def under_conditions(
+    shared: TimeIntegrator, initial: Initial, parameters: Mapping[str, float]
+) -> TimeIntegrator:
+    """An integrator with an experiment's start and those of its parameters that the network has."""
+    integrator = shared.with_parameters(**_of_network(parameters, shared.network))
+    return integrator if initial is None else integrator.with_initial(initial)
+
+
+def _of_network(values: Mapping[str, float], network: ReactionNetwork) -> dict[str, float]:
+    return {
+        name: value
+        for name, value in values.items()
+        if name in network.parameters or name in network.constants
+    }
+
+
+def _readings(
+    table: Table, parts: Sequence[Observed], rows: np.ndarray, trajectory: Hashable
+) -> tuple[Reading, ...]:
+    """Rows with the same time are repeated measurements of one state, and make one reading."""
+    readings, where = [], "" if trajectory is None else f" in trajectory {trajectory!r}"
+    for time, same_time in groupby(rows[np.argsort(table.times[rows], kind="stable")], table.times.item):
+        labels = {row: table.row_label(row) + where for row in same_time}
+        factors = tuple(
+            part.observer.factor(part.reading(row, time), time, label)
+            for row, label in labels.items()
+            for part in parts
+            if part.measured[row]
+        )
+        if factors:
+            label, *others = labels.values()
+            readings.append(
+                Reading(time, factors, label + (f" and {len(others)} more at that time" if others else ""))
+            )
+    return tuple(readings)
+
+
+def _log_at(factor: Factor, values: Mapping[str, float], counts: Mapping[str, Any]) -> np.ndarray:
+    return factor.log({**counts, **values})

@@ -1,0 +1,114 @@
+"""The engines by name, and the choice between them. A new engine gets a line in `_ENGINES`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from cmeframework.errors import TooLargeError
+from cmeframework.solve.size import estimate_states, free_species
+
+if TYPE_CHECKING:
+    from cmeframework.solve.distribution import Distribution
+    from cmeframework.solve.protocol import Engine, Reading, Settings
+
+Result = TypeVar("Result")
+
+
+class _Entry(NamedTuple):
+    module: str  # imported on first use, since it loads compiled kernels
+    engine: str
+    distribution: str
+    finest_tol: float  # rounding a train is relative to its bulk; pruning a list of states is not
+
+
+_ENGINES = {
+    "sparse": _Entry("cmeframework.solve.sparse", "SparseEngine", "SparseDistribution", 1e-60),
+    "tt": _Entry("cmeframework.solve.train", "TrainEngine", "TrainDistribution", 1e-12),
+}
+ENGINE_NAMES = tuple(_ENGINES)
+
+_FEWEST_SPECIES_FOR_TRAINS = 3
+_MOST_LISTED_STATES = 1e6
+_TRIAL_MEMORY = 5e8  # a list that outgrows this has proved the estimate wrong
+
+
+@dataclass(frozen=True, eq=False)
+class EngineChoice:
+    """An engine's name with its settings, from which engines of any accuracy are built."""
+
+    name: str
+    settings: Settings
+
+    @property
+    def finest_tol(self) -> float:
+        return _ENGINES[self.name].finest_tol
+
+    def with_parameters(self, values: Mapping[str, float]) -> EngineChoice:
+        """The same choice at those of `values` that are parameters of the network."""
+        space = self.settings.space
+        own = {name: value for name, value in values.items() if name in space.network.parameters}
+        return EngineChoice(
+            self.name, replace(self.settings, space=space.with_network(space.network.with_parameters(**own)))
+        )
+
+    def build(self, tol: float) -> Engine:
+        """An engine whose error per call is `tol`, or the smallest that it can reach."""
+        entry = _ENGINES[self.name]
+        engine_class = getattr(import_module(entry.module), entry.engine)
+        return engine_class(replace(self.settings, tol=max(tol, entry.finest_tol)))
+
+
+def distribution_class(engine: str) -> type[Distribution]:
+    """The kind of distribution that an engine makes."""
+    entry = _ENGINES[engine]
+    return getattr(import_module(entry.module), entry.distribution)
+
+
+def train_only_settings(settings: Settings) -> list[str]:
+    """The settings in use that mean something to tensor trains alone."""
+    in_use = {
+        "scheme": settings.scheme != "chebyshev",
+        "basis_size": settings.basis_size is not None,
+        "step": settings.step is not None,
+        "backend": settings.backend != "native",
+    }
+    return [name for name, used in in_use.items() if used]
+
+
+def engine_choices(
+    engine: str, settings: Settings, until: float, readings: Sequence[Reading] = ()
+) -> list[EngineChoice]:
+    """The engines to try for a solve up to `until`, the one expected to be cheapest first."""
+    sparse, train = EngineChoice("sparse", settings), EngineChoice("tt", settings)
+    if engine != "auto":
+        return [EngineChoice(engine, settings)]
+    if train_only_settings(settings) or settings.space.quantize:
+        return [train]
+    if free_species(settings.space.network) < _FEWEST_SPECIES_FOR_TRAINS:
+        return [sparse]
+    if estimate_states(settings, until, readings) > _MOST_LISTED_STATES:
+        return [train, sparse]
+    if settings.max_memory <= _TRIAL_MEMORY:
+        return [sparse, train]
+    return [EngineChoice("sparse", replace(settings, max_memory=_TRIAL_MEMORY)), train]
+
+
+def first_that_fits(choices: Sequence[EngineChoice], task: Callable[[EngineChoice], Result]) -> Result:
+    """Run `task` on each choice in turn, until one stays within its caps."""
+    reasons = []
+    for choice in choices:
+        try:
+            return task(choice)
+        except TooLargeError as error:
+            if len(choices) == 1:
+                raise
+            reasons.append(f"With engine={choice.name!r}: {error}")
+        except MemoryError:
+            reasons.append(
+                f"With engine={choice.name!r}: the machine's memory ran out. "
+                "Try a larger tol or a shorter time, or use simulate()."
+            )
+    raise TooLargeError(" ".join(["The problem is too large to solve.", *reasons]))

@@ -1,0 +1,249 @@
+"""The solver of the chemical master equation that users call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from cmeframework.errors import ModelError
+from cmeframework.progress import progress
+from cmeframework.solve import arguments
+from cmeframework.solve.backward import expected_values
+from cmeframework.solve.digest import KEEP, kept_part
+from cmeframework.solve.engines import (
+    ENGINE_NAMES,
+    EngineChoice,
+    engine_choices,
+    first_that_fits,
+    train_only_settings,
+)
+from cmeframework.solve.initial import Initial, checked_initial
+from cmeframework.solve.passage import FirstPassage, first_passage
+from cmeframework.solve.protocol import Reading, Settings
+from cmeframework.solve.size import estimate_states
+from cmeframework.solve.solution import Solution, plain_settings, warn_of_loss
+from cmeframework.spaces import StateSpace
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from cmeframework.model import ReactionNetwork
+    from cmeframework.solve.distribution import Distribution
+
+Result = TypeVar("Result")
+
+_SCHEMES = ("chebyshev", "implicit_euler", "crank_nicolson")
+
+
+@dataclass(frozen=True)
+class SizeEstimate:
+    """Roughly how many states carry probability at once, and the engine that would be tried first."""
+
+    states: float
+    engine: str
+
+    def __str__(self) -> str:
+        rounded = float(f"{self.states:.1g}")
+        amount = f"{rounded:,.0f}" if rounded < 1e9 else f"{rounded:.0e}"
+        return f"about {amount} states at a time, on the {self.engine} engine"
+
+
+class TimeIntegrator:
+    """Solves the chemical master equation dp/dt = A(t) p from time 0.
+
+    Parameters
+    ----------
+    space : StateSpace
+    engine : {"auto", "tt", "sparse"}
+        Tensor trains, or a list of the states that carry probability. "auto" estimates which is
+        cheaper, and switches if that one outgrows its caps.
+    tol : float
+        The error to aim for, as an amount of probability.
+    initial : mapping, Distribution or "stationary", optional
+        A mapping gives species a count or a scipy discrete distribution; the others keep the model's
+        counts. "stationary" is the stationary law at the rates of time 0.
+    scheme : {"chebyshev", "implicit_euler", "crank_nicolson"}
+    basis_size : int, optional
+        The number of Chebyshev polynomials in a step.
+    step : float, optional
+        A fixed time step instead of an adaptive one.
+    backend : {"native", "ttpy"}
+        Whose AMEn solves the linear systems. This and the three settings before it belong to tensor
+        trains, and make "auto" choose them.
+    max_rank : int
+        A `SolverError` is raised when a tensor train needs a higher rank.
+    max_memory : float
+        The same for memory, in bytes.
+    threads : int, optional
+        By default the engine chooses.
+
+    Examples
+    --------
+    >>> import cmeframework as cme
+    >>> network = cme.ReactionNetwork({"X": 0}, {"k": 2.0}, [cme.Reaction("0 -> X", rate="k")])
+    >>> solution = cme.TimeIntegrator(cme.StateSpace(network)).solve([1, 5])
+    >>> solution.mean()["X"].round(3).tolist()
+    [2.0, 10.0]
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        engine: str = "auto",
+        tol: float = Settings.tol,
+        *,
+        initial: Initial = None,
+        scheme: str = Settings.scheme,
+        basis_size: int | None = None,
+        step: float | None = None,
+        backend: str = Settings.backend,
+        max_rank: int = Settings.max_rank,
+        max_memory: float = Settings.max_memory,
+        threads: int | None = None,
+    ) -> None:
+        if not isinstance(space, StateSpace):
+            raise ModelError(
+                f"A TimeIntegrator needs a StateSpace, not a {type(space).__name__}. "
+                "Write TimeIntegrator(StateSpace(network))."
+            )
+        self._engine = arguments.checked_choice("engine", engine, ("auto", *ENGINE_NAMES))
+        self._settings = Settings(
+            space=space,
+            initial=checked_initial(initial, space.network),
+            tol=arguments.checked_positive("tol", tol, below=1.0),
+            scheme=arguments.checked_choice("scheme", scheme, _SCHEMES),
+            basis_size=None if basis_size is None else arguments.checked_count("basis_size", basis_size),
+            step=None if step is None else arguments.checked_positive("step", step),
+            backend=arguments.checked_choice("backend", backend, ("native", "ttpy")),
+            max_rank=arguments.checked_count("max_rank", max_rank),
+            max_memory=arguments.checked_positive("max_memory", max_memory),
+            threads=None if threads is None else arguments.checked_count("threads", threads),
+        )
+        if engine == "sparse" and (unused := train_only_settings(self._settings)):
+            raise ModelError(
+                f"The sparse engine has no use for `{unused[0]}`. Leave it out, or use engine='tt'."
+            )
+
+    @property
+    def engine(self) -> str:
+        """The engine that was asked for. A result's `engine` names the one that ran."""
+        return self._engine
+
+    @property
+    def settings(self) -> Settings:
+        """All other arguments, checked."""
+        return self._settings
+
+    @property
+    def space(self) -> StateSpace:
+        return self._settings.space
+
+    @property
+    def network(self) -> ReactionNetwork:
+        return self._settings.space.network
+
+    def with_parameters(self, /, **values: float) -> TimeIntegrator:
+        """The same integrator for other parameter values."""
+        if not values:
+            return self
+        return self._with(space=self.space.with_network(self.network.with_parameters(**values)))
+
+    def with_initial(self, initial: Initial) -> TimeIntegrator:
+        """The same integrator from another start. A mapping updates a mapping that was given before."""
+        initial = checked_initial(initial, self.network)
+        if isinstance(initial, Mapping) and isinstance(self._settings.initial, Mapping):
+            initial = {**self._settings.initial, **initial}
+        return self._with(initial=initial)
+
+    def solve(self, times: ArrayLike, keep: str = "distributions") -> Solution:
+        """The distribution at each of `times`.
+
+        Parameters
+        ----------
+        times : float or sequence of float
+            In any order.
+        keep : {"distributions", "marginals", "moments"}
+            To save memory, keep only each species' marginal, or only means and standard deviations.
+        """
+        asked = arguments.checked_times(times)
+        task = partial(_solve, times=asked, keep=arguments.checked_choice("keep", keep, KEEP))
+        solution = self._run(task, asked.max())
+        warn_of_loss(solution.lost_mass.max(), asked.max(), self._settings)
+        return solution
+
+    def solve_backward(self, terminal: str, until: float, states: ArrayLike, time: float = 0.0) -> np.ndarray:
+        """Solve the backward equation: the mean of `terminal` at `until`, given the state at `time`.
+
+        Parameters
+        ----------
+        terminal : str
+            A formula of the counts that is never negative. A condition gives its probability.
+        until, time : float
+        states : array_like
+            Rows of counts in the order of `network.species`. The result has a value for each.
+        """
+        time, until = arguments.checked_times([time, until]).tolist()
+        if time > until:
+            raise ModelError(f"`time` ({time:g}) must not be later than `until` ({until:g}).")
+        rows, shape = arguments.checked_states(states, self.network.species)
+        return expected_values(self._engine, self._settings, terminal, rows, time, until).reshape(shape)[()]
+
+    def stationary(self) -> Distribution:
+        """The stationary law among the states reachable from the model's counts, at the rates of time 0."""
+        law = self._run(lambda choice: choice.build(self._settings.tol).stationary(), np.inf)
+        return replace(law, box=self.space.sizes)
+
+    def first_passage(self, condition: str, times: ArrayLike) -> FirstPassage:
+        """The law of the first time at which a condition on the counts holds, such as ``"I == 0"``."""
+        return first_passage(self._engine, self._settings, condition, arguments.checked_times(times))
+
+    def generator(self, time: float = 0.0) -> tuple[Any, np.ndarray]:
+        """The matrix A of dp/dt = A p as a scipy sparse array, and the state of each of its rows.
+
+        It covers the states that the model's counts can reach, which a fixed box makes finite.
+        """
+        from cmeframework.solve.sparse import generator
+
+        return generator(self.space, time=time)
+
+    def estimate_size(self, until: float | None = None) -> SizeEstimate:
+        """A rough, quick estimate of the size of a solve up to `until`; by default, in the long run."""
+        horizon = np.inf if until is None else arguments.checked_times(until).max()
+        return SizeEstimate(estimate_states(self._settings, horizon), self._choices(horizon)[0].name)
+
+    def __repr__(self) -> str:
+        return f"TimeIntegrator({self.space!r}, engine={self._engine!r}, tol={self._settings.tol:g})"
+
+    def _with(self, **changes: Any) -> TimeIntegrator:
+        changed = copy(self)
+        changed._settings = replace(self._settings, **changes)
+        return changed
+
+    def _choices(self, until: float, readings: Sequence[Reading] = ()) -> list[EngineChoice]:
+        return engine_choices(self._engine, self._settings, until, readings)
+
+    def _run(
+        self, task: Callable[[EngineChoice], Result], until: float, readings: Sequence[Reading] = ()
+    ) -> Result:
+        """Run a task on the engine that suits a solve up to `until`, or on the next if it is too large."""
+        return first_that_fits(self._choices(until, readings), task)
+
+
+def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
+    settings, distinct = choice.settings, np.unique(times).tolist()
+    engine = choice.build(settings.tol / len(distinct))
+    distributions, stats = {}, {}
+    with progress("Solving", total=distinct[-1]) as advance:
+        current = engine.start()
+        for time in distinct:
+            if time > current.time:
+                leg = engine.forward(current, time)
+                advance(time - current.time)
+                current, stats[time] = leg.end, leg.stats
+            distributions[time] = kept_part(replace(current, box=settings.space.sizes), keep)
+    return Solution(times, choice.name, plain_settings(settings), distributions, stats)

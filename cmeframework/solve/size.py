@@ -1,0 +1,135 @@
+"""How many states a solve will need, estimated in milliseconds by the linear noise approximation."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from cmeframework.model import formula
+from cmeframework.solve.distribution import Distribution
+
+if TYPE_CHECKING:
+    from cmeframework.model import ReactionNetwork
+    from cmeframework.solve.protocol import Reading, Settings
+
+_FEWEST_STEPS, _MOST_TRIALS = 12, 120
+_SURPRISE_BIN = 0.25
+
+
+def free_species(network: ReactionNetwork) -> int:
+    """The number of counts that are left to vary once the conserved sums are fixed."""
+    return len(network.species) - len(network.conserved_sums)
+
+
+def estimate_states(settings: Settings, until: float, readings: Sequence[Reading] = ()) -> float:
+    """Roughly the largest number of states that hold all but `tol` of the probability at one time.
+
+    A species that `readings` measure spreads only as far as it can between two of them.
+    """
+    network, sizes = settings.space.network, settings.space.sizes
+    limits = np.array([sizes.get(name, np.inf) for name in network.species], dtype=float)
+    measured = Counter(name for reading in readings for f in reading.factors for name in f.species)
+    gaps = np.array([until / measured[name] if name in measured else np.inf for name in network.species])
+    horizon = np.inf if settings.initial == "stationary" else until
+    widest, peak = np.zeros(len(limits)), np.zeros(len(limits))
+    with np.errstate(all="ignore"):
+        for mean, covariance, diffusion in _linear_noise(network, *_start(settings), horizon):
+            peak = np.maximum(peak, mean)
+            # The approximation lets an oscillator's variance grow for ever.
+            caps = np.fmin(np.minimum(peak + 1, limits / 2) ** 2, 1 + diffusion * gaps)
+            variances = np.minimum(_conditional_variances(covariance), caps)
+            if np.log1p(20 * variances).sum() > np.log1p(20 * widest).sum():
+                widest = variances
+    return min(_states_holding(widest, settings.tol), prod(limits.tolist()))
+
+
+def _start(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    network, initial = settings.space.network, settings.initial
+    if isinstance(initial, Distribution):
+        means, variances = initial._moments()
+        return means, np.diag(variances)
+    starts = {**network.initial_counts, **(initial if isinstance(initial, Mapping) else {})}
+    moments = [
+        starts[name].stats("mv") if hasattr(starts[name], "pmf") else (starts[name], 0)
+        for name in network.species
+    ]
+    means, variances = np.nan_to_num(np.array(moments, dtype=float), posinf=1e12).T
+    return means, np.diag(variances)
+
+
+def _linear_noise(
+    network: ReactionNetwork, mean: np.ndarray, covariance: np.ndarray, until: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Mean, covariance and each species' diffusion, after each of a few linearly implicit steps."""
+    changes, identity = network.changes.T.astype(float), np.eye(len(mean))
+    time, step, moved = 0.0, min(until / _FEWEST_STEPS, 1.0), True
+    yield mean, covariance, np.zeros(len(mean))
+    for _ in range(_MOST_TRIALS):
+        if time >= until:
+            return
+        if moved:
+            rates, slopes = _rates_and_slopes(network, mean, time + step / 2)
+            jacobian, diffusion = changes @ slopes, (changes * rates) @ changes.T
+        step = min(step, until / _FEWEST_STEPS, until - time)
+        try:
+            damping = np.linalg.inv(identity - step * jacobian)
+        except np.linalg.LinAlgError:
+            damping = identity * np.nan
+        change = step * damping @ changes @ rates
+        # Growth faster than the step resolves shows as a large or negative diagonal.
+        moved = bool(
+            (np.abs(change) <= 0.5 * mean + 3).all() and (np.abs(np.diag(damping) - 0.7) < 0.8).all()
+        )
+        if not moved:
+            step /= 4
+            continue
+        added = damping @ diffusion * step
+        covariance = damping @ covariance @ damping.T + (added + added.T) / 2
+        mean, time, step = np.maximum(mean + change, 0.0), time + step, 2 * step
+        yield mean, covariance, np.diag(diffusion)
+
+
+def _rates_and_slopes(
+    network: ReactionNetwork, mean: np.ndarray, time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    nudges = 1e-4 * (mean + 1)
+    points = np.column_stack([mean, mean[:, None] + np.diag(nudges)])
+    values = {**network.parameters, **dict(zip(network.species, points, strict=True))}
+    rates = np.zeros((len(network.propensities), len(mean) + 1))
+    for row, propensity in zip(rates, network.propensities, strict=True):
+        row[:] = formula.evaluate(propensity, values, time)
+    rates = np.nan_to_num(rates, posinf=0.0).clip(min=0.0)
+    return rates[:, 0], (rates[:, 1:] - rates[:, :1]) / nudges
+
+
+def _conditional_variances(covariance: np.ndarray) -> np.ndarray:
+    """Each species' variance given those before it. A conserved sum leaves none to its last species."""
+    rest, variances = covariance.copy(), np.zeros(len(covariance))
+    for i in range(len(rest)):
+        if rest[i, i] > 1e-9 * covariance[i, i] > 0:
+            variances[i] = rest[i, i]
+            rest -= np.outer(rest[i], rest[i]) / variances[i]
+    return variances
+
+
+def _states_holding(variances: np.ndarray, tol: float) -> float:
+    """The fewest states that hold 1 - tol of independent Poisson laws with these variances.
+
+    Surprises -log p add over species, so their histograms convolve.
+    """
+    mass = np.ones(1)
+    for variance in np.minimum(variances[variances > 1e-12], 1e12):
+        reach = 8 * np.sqrt(variance) + 8
+        stride = np.ceil(reach / 100)
+        counts = np.arange(max(0.0, np.floor(variance - reach)), variance + reach, stride)
+        surprises = variance - xlogy(counts, variance) + gammaln(counts + 1)
+        bins = np.rint(np.maximum(surprises, 0) / _SURPRISE_BIN).astype(int)
+        mass = np.convolve(mass, np.bincount(bins, stride * np.exp(-surprises)))
+        mass = mass[np.cumsum(mass[::-1])[::-1] > 1e-6 * tol]
+    needed = np.flatnonzero(np.cumsum(mass[::-1])[::-1] > tol)
+    return max(1.0, float(mass[needed] @ np.exp(np.minimum(needed * _SURPRISE_BIN, 690.0))))
