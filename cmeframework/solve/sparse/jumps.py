@@ -1,0 +1,123 @@
+"""Where the reactions lead from given states, and at which rates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmeframework.model.formula import TIME, evaluate
+from cmeframework.solve.sparse.index import ABSENT
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
+    from cmeframework.model import ReactionNetwork
+    from cmeframework.spaces import StateSpace
+
+ROUND_OFF = 1e-12  # a propensity no further below zero than this is zero
+
+
+class Jumps:
+    """The moves that a space allows, whatever their rates."""
+
+    def __init__(self, space: StateSpace) -> None:
+        self.network = space.network
+        self.changes = np.array(self.network.changes, dtype=np.int64)
+        self._box = [
+            (k, space.sizes[name]) for k, name in enumerate(self.network.species) if name in space.sizes
+        ]
+        self._reflects = space.boundary == "reflecting" and bool(self._box)
+        self._consumed = [(r, k, -self.changes[r, k]) for r, k in np.argwhere(self.changes < 0)]
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of independent directions in which the reactions move."""
+        return int(np.linalg.matrix_rank(self.changes)) if self.changes.size else 0
+
+    def outside(self, states: np.ndarray) -> np.ndarray:
+        """Which states lie beyond the fixed box."""
+        beyond = np.zeros(states.shape[:-1], dtype=bool)
+        for k, size in self._box:
+            beyond |= states[..., k] >= size
+        return beyond
+
+    def reflects(self, species: int) -> bool:
+        """Whether a reflecting boundary bounds this species."""
+        return self._reflects and any(k == species for k, _ in self._box)
+
+    def possible(self, states: np.ndarray) -> np.ndarray:
+        """States × reactions: false where a count would turn negative."""
+        possible = np.ones((len(self.changes), len(states)), dtype=bool)
+        for reaction, k, needed in self._consumed:
+            possible[reaction] &= states[:, k] >= needed
+        return possible.T
+
+    def targets(
+        self, states: np.ndarray, firing: np.ndarray, locate: Callable[..., np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Number the landing states with a `StateIndex`'s `add` or `find`.
+
+        Also returns `firing` without the jumps that a reflecting boundary switches off.
+        """
+        if not (self._reflects or self.network.state_events):
+            return locate(states, self.changes, firing), firing
+        sources, reactions = np.nonzero(firing)
+        landing = states[sources] + self.changes[reactions]
+        if self.network.state_events:
+            landing = self.network.redirect(landing)
+        if self._reflects:
+            inside = ~self.outside(landing)
+            sources, reactions, landing = sources[inside], reactions[inside], landing[inside]
+        targets, firing = np.full(firing.shape, ABSENT, dtype=np.int32), np.zeros(firing.shape, dtype=bool)
+        targets[sources, reactions] = locate(landing)
+        firing[sources, reactions] = True
+        return targets, firing
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Propensities held constant: a weighted sum of their values at a few times."""
+
+    network: ReactionNetwork
+    laws: tuple[Expr, ...]
+    times: tuple[float, ...]
+    weights: tuple[float, ...] = (1.0,)
+
+    @classmethod
+    def frozen(cls, network: ReactionNetwork, time: float) -> Rates:
+        return cls(network, tuple(network.propensities), (time,))
+
+    @property
+    def varying(self) -> list[int]:
+        """The reactions whose law depends on time."""
+        return [reaction for reaction, law in enumerate(self.laws) if law.has(TIME)]
+
+    def at(self, states: np.ndarray, possible: np.ndarray) -> np.ndarray:
+        """States × reactions. NaN marks a propensity that is negative or not finite."""
+        values = self._values(states)
+        rates = np.zeros((len(self.laws), len(states)))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for time, weight in zip(self.times, self.weights, strict=True):
+                sample = np.empty_like(rates)
+                for reaction, law in enumerate(self.laws):
+                    sample[reaction] = evaluate(law, values, time)
+                sample[~((sample >= -ROUND_OFF) & (sample < np.inf))] = np.nan
+                rates += weight * sample
+        return np.where(possible, np.maximum(rates.T, 0), 0)
+
+    def refuse(self, state: np.ndarray, possible: np.ndarray) -> None:
+        """Raise the error for the propensity that `at` marks at this state."""
+        values = self._values(state[None])
+        for time in self.times:
+            for reaction in np.flatnonzero(possible):
+                value = float(np.ravel(evaluate(self.laws[reaction], values, time))[0])
+                if not -ROUND_OFF <= value < np.inf:
+                    raise self.network.propensity_error(int(reaction), state, value, time)
+
+    def _values(self, states: np.ndarray) -> dict[str, np.ndarray | float]:
+        counts = np.array(states.T, dtype=float, order="C")
+        return {**self.network.parameters, **dict(zip(self.network.species, counts, strict=True))}
