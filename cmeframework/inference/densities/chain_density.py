@@ -1,0 +1,61 @@
+"""A density known through the draws of Markov chains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from cmeframework.inference.densities.cloud import Cloud
+from cmeframework.inference.densities.density import Density, Stored
+from cmeframework.inference.densities.warp import Warp
+from cmeframework.spaces.parameter_space import ParameterSpace
+
+
+class ChainDensity(Density):
+    """Draws (chains, steps, parameters), worth `effective_size` independent ones, and the highest point."""
+
+    form = "chains"
+
+    def __init__(
+        self, space: ParameterSpace, draws: np.ndarray, effective_size: float, summit: np.ndarray
+    ) -> None:
+        self.space, self.draws, self.effective_size, self.summit = space, draws, effective_size, summit
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        points = self.draws.reshape(-1, len(self.space))
+        return Cloud(points, np.full(len(points), 1 / len(points)), max(self.effective_size / 4, 16))
+
+    def log_values(self, points: np.ndarray) -> np.ndarray:
+        """A kernel estimate, made in variables in which the draws are close to normal."""
+        warp, estimate = self._kernel_estimate
+        y, log_jacobian = warp.to_normal(self.space.inside(points))
+        return estimate.logpdf(y.T) - log_jacobian
+
+    def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(self.cloud.points, size, replace=size > len(self.cloud.points))
+
+    def mode(self) -> np.ndarray:
+        return self.summit
+
+    def to_archive(self) -> Stored:
+        return {"effective_size": self.effective_size}, {"draws": self.draws, "summit": self.summit}
+
+    @classmethod
+    def from_archive(
+        cls, space: ParameterSpace, stored: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> Self:
+        return cls(space, arrays["draws"], stored["effective_size"], arrays["summit"])
+
+    @cached_property
+    def _kernel_estimate(self) -> tuple[Warp, Any]:
+        from scipy.stats import gaussian_kde
+
+        warp = Warp.fit(self.space, self.cloud)
+        y = warp.to_normal(self.cloud.thinned(10_000))[0]
+        # Drawing the centres in keeps the variance that the kernels would inflate.
+        shrink = 1 / np.sqrt(1 + gaussian_kde(y.T).factor ** 2)
+        return warp, gaussian_kde((shrink * y + (1 - shrink) * y.mean(axis=0)).T)

@@ -1,0 +1,1 @@
+"""Ways to compute a posterior. Each is a function `(problem, rng, **options) -> Fit`; see `interface`."""

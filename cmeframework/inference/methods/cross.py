@@ -1,0 +1,149 @@
+"""The posterior as a tensor train, from likelihoods at few chosen points.
+
+Around each peak, rounds of likelihoods teach a surrogate, which in turn shows where to evaluate next.
+Once it predicts a new round well, cross approximation turns prior × surrogate into a tensor train.
+Fresh likelihoods then measure the error of that train.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import astuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from cmeframework.errors import SolverError
+from cmeframework.inference.densities.cloud import Cloud, even_levels
+from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.densities.warped_density import Component, WarpedDensity
+from cmeframework.inference.methods.free_variables import FreeVariables
+from cmeframework.inference.methods.importance import discrepancy, flattened, follow
+from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
+from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
+from cmeframework.inference.methods.surrogate import FIRST_SCALES, Surrogate
+from cmeframework.inference.methods.tabulation import tabulate
+from cmeframework.solve.arguments import checked_count
+
+# Errors, as multiples of the accuracy aimed at.
+_WORTH_TABULATING = 1.5  # before the surrogate has learnt from the round that showed it
+_GOOD_ENOUGH = 0.7
+_USELESS = 15.0
+
+_GROWTH = 0.6  # each round adds this share of the points so far
+
+
+def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 3000) -> Fit:
+    """Compute the posterior with at most about `max_evaluations` likelihoods around each peak."""
+    checked_count("max_evaluations", max_evaluations)
+    peaks = find_peaks(problem, rng)
+    results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
+    density = WarpedDensity(problem.space, [component for component, _ in results])
+    error = _combined_error(density.shares, [error for _, error in results])
+    if not error.excess < _USELESS:
+        raise SolverError(
+            f"Cross approximation found no faithful posterior: on fresh points its errors are {error}. "
+            "Raise max_evaluations, or use method='mcmc'."
+        )
+    trains = [component.spline.train for component in density.components]
+    stats = {
+        "peaks": len(peaks),
+        "max_rank": max(max(train.ranks) for train in trains),
+        "nbytes": sum(train.nbytes for train in trains),
+    }
+    return Fit(density, density.log_mass, error, stats)
+
+
+def _combined_error(shares: np.ndarray, errors: Sequence[PosteriorError]) -> PosteriorError:
+    """An error in one peak's mass also shifts weight between the peaks, and with it the moments."""
+    table = np.array([astuple(error) for error in errors])
+    shift = float(np.sqrt(shares * (1 - shares)) @ table[:, 2])
+    return PosteriorError(*map(float, shares @ table)) + PosteriorError(shift, shift / 2, 0.0)
+
+
+class _Region:
+    """One peak's share of the posterior, and the likelihoods that are known there."""
+
+    def __init__(self, problem: Problem, peaks: Sequence[Peak], index: int, rng: np.random.Generator) -> None:
+        self._problem, self._peaks, self._index, self._rng = problem, peaks, index, rng
+        self._variables = FreeVariables(problem.space)
+        self._dimension = dimension = len(problem.space)
+        # Points are chosen from the posterior to this power, which is wider, so that the tails are seen.
+        self._power = 1 / (1 + 1.5 / np.sqrt(dimension))
+        self._least_round = 32 + 8 * dimension
+
+        peak = peaks[index]
+        outline = self._variables.inverse(peak.spread(1024, self._power**-0.5, rng))
+        self._wider = Warp.fit(problem.space, Cloud.weighted(outline, np.zeros(len(outline))))
+        first_round = outline[: (dimension + 1) * (dimension + 2) + 24]
+        self._points = np.vstack([self._variables.inverse(peak.summit.point), first_round])
+        self._values = problem.log_likelihood(self._points)
+        self._scales = FIRST_SCALES
+        self._learn()
+
+    def resolve(self, budget: int) -> tuple[Component, PosteriorError]:
+        """Refine until the tensor train passes on fresh points, or the budget is spent."""
+        while True:
+            size = min(int(_GROWTH * len(self._points)), budget - len(self._points))
+            error = self._explore(max(size, self._least_round))
+            is_last = len(self._points) + 2 * self._least_round > budget
+            if error.excess < _WORTH_TABULATING or is_last:
+                component, error = self._conclude()
+                if error.excess < _GOOD_ENOUGH or is_last:
+                    return component, error
+                self._learn()
+
+    def _explore(self, size: int) -> PosteriorError:
+        """Evaluate a round where the surrogate expects weight, and learn. Returns the earlier error."""
+        self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
+        points = np.unique(cloud.thinned(size), axis=0)
+        log_true = self._log_weight(points) + self._evaluate(points)
+        error = discrepancy(points, self._log_widened(points), log_true, self._log_approximate(points))
+        self._learn()
+        return error
+
+    def _conclude(self) -> tuple[Component, PosteriorError]:
+        """Build the tensor train, and measure its error against the surrogate and fresh likelihoods."""
+        self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
+        narrowing = self._log_approximate(cloud.points) - self._log_widened(cloud.points)
+        log_weights = np.log(cloud.weights + 1e-300) + narrowing
+        warp = Warp.fit(self._problem.space, flattened(cloud.points, log_weights, 100))
+        component, tabulation_error = tabulate(self._log_approximate, warp, self._wider, self._rng)
+
+        size = max(self._least_round, len(self._points) // 4)
+        scores = ndtri(even_levels(size, self._dimension, self._rng))
+        widened = (scores / np.sqrt((1 + self._power) / 2)).clip(-4.5, 4.5)
+        points = component.transport(ndtr(widened))
+        log_train = component.log_values(points).clip(min=-1e300)
+        log_proposal = log_train + (widened**2 - scores**2).sum(axis=1) / 2
+        error = discrepancy(
+            points, log_proposal, self._log_weight(points) + self._evaluate(points), log_train
+        )
+        return component, PosteriorError(*map(max, astuple(error), astuple(tabulation_error)))
+
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        values = self._problem.log_likelihood(points)
+        self._points, self._values = np.vstack([self._points, points]), np.append(self._values, values)
+        return values
+
+    def _learn(self) -> None:
+        heights = self._values + self._log_weight(self._points) + self._variables.log_volume(self._points)
+        self._surrogate = Surrogate(
+            self._wider, self._points, self._values, heights.max() - heights, self._scales
+        )
+        self._scales = self._surrogate.scales
+
+    def _log_weight(self, points: np.ndarray) -> np.ndarray:
+        """All that multiplies the likelihood: the prior, and this peak's share."""
+        log_prior = self._problem.space.log_prior(points)
+        if len(self._peaks) == 1:
+            return log_prior
+        return log_prior + log_shares(self._peaks, self._variables(points))[self._index]
+
+    def _log_approximate(self, points: np.ndarray) -> np.ndarray:
+        return self._log_weight(points) + self._surrogate(points)
+
+    def _log_widened(self, points: np.ndarray) -> np.ndarray:
+        return self._power * self._log_approximate(points) - (1 - self._power) * self._variables.log_volume(
+            points
+        )

@@ -1,0 +1,109 @@
+"""What a method is given, and what it returns.
+
+A method is a function `fit(problem, rng, *, option=default, ...) -> Fit`. Its keyword-only arguments are
+the options that `PosteriorEstimator` accepts for it. It raises `ModelError` for a problem that it does
+not serve, and `SolverError` if it has no usable answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from cmeframework.inference.densities.density import Density
+    from cmeframework.inference.likelihood import Course
+    from cmeframework.solve.protocol import Settings
+    from cmeframework.spaces.parameter_space import ParameterSpace
+
+LogFunction = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One posterior to compute.
+
+    Attributes
+    ----------
+    space
+        The parameters and their priors.
+    log_likelihood
+        Maps points (rows, parameters) to their log-likelihoods, -inf where the data are impossible.
+        Few large batches cost less than many small ones. A fit that resumes is answered from its
+        checkpoint for as long as it asks for the same batches.
+    start
+        The model's own values of the parameters, or the prior's median where they are missing or excluded.
+    settings, courses
+        The integrator's settings and the time courses, for a method that solves the equation itself.
+        `courses` is `None` if the data hold snapshots.
+    """
+
+    space: ParameterSpace
+    log_likelihood: LogFunction
+    start: np.ndarray
+    settings: Settings | None = None
+    courses: Sequence[Course] | None = None
+
+    def log_posterior(self, points: np.ndarray) -> np.ndarray:
+        """log(prior × likelihood) at points within the bounds."""
+        return self.space.log_prior(points) + self.log_likelihood(points)
+
+
+@dataclass(frozen=True)
+class PosteriorError:
+    """Estimated numerical errors of a posterior, each the largest over the parameters.
+
+    Attributes
+    ----------
+    mean
+        In units of the posterior's standard deviation.
+    std
+        Relative to the standard deviation.
+    log_evidence
+        Absolute.
+    """
+
+    mean: float
+    std: float
+    log_evidence: float
+
+    def __add__(self, other: PosteriorError) -> PosteriorError:
+        return PosteriorError(*map(float, np.add(astuple(self), astuple(other))))
+
+    @property
+    def excess(self) -> float:
+        """The largest ratio of an error to the accuracy that every method aims at."""
+        return float(np.max(np.divide(astuple(self), astuple(ACCURACY))))
+
+    def __str__(self) -> str:
+        return (
+            f"means {self.mean:.2g} standard deviations, standard deviations {100 * self.std:.2g}%, "
+            f"log evidence {self.log_evidence:.2g}"
+        )
+
+
+ACCURACY = PosteriorError(mean=0.03, std=0.02, log_evidence=0.02)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A method's answer.
+
+    Attributes
+    ----------
+    density, log_evidence, error
+        The posterior. The estimator warns if `error` exceeds `ACCURACY`.
+    stats
+        Plain numbers, text and lists that describe the work.
+    doubts
+        Sentences that the estimator issues as warnings and keeps with the result.
+    """
+
+    density: Density
+    log_evidence: float
+    error: PosteriorError
+    stats: Mapping[str, Any] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()

@@ -1,0 +1,75 @@
+"""Turn a density that is cheap to evaluate into a tensor train of B-splines, by cross approximation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmeframework.errors import SolverError
+from cmeframework.inference.densities.spline_train import SplineTrain
+from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.densities.warped_density import Component
+from cmeframework.inference.methods.importance import discrepancy, propose
+from cmeframework.inference.methods.interface import LogFunction, PosteriorError
+from cmeframework.spaces.splines import BSplineBasis
+from cmeframework.tt import TensorTrain
+from cmeframework.tt.interpolation import cross
+
+# Half the width of the box, the number of splines and the tolerance, from coarse to fine.
+_RESOLUTIONS = ((5.5, 28, 3e-2), (6.5, 56, 1e-2), (7.5, 128, 5e-3), (8.0, 320, 3e-3))
+_MOST_SPLINES = 800  # over all axes; beyond that, refining costs minutes
+_GOOD_ENOUGH = 0.25  # of the accuracy aimed at
+_CHECKS = 4096
+
+
+def tabulate(
+    log_density: LogFunction, warp: Warp, wider: Warp, rng: np.random.Generator
+) -> tuple[Component, PosteriorError]:
+    """The density in the variables of `warp`, and its error at points from the `wider` one."""
+    points, log_proposal = propose(wider, _CHECKS, rng)
+    exact = log_density(points)
+    y, log_jacobian = warp.to_normal(points)
+    results, failure = [], None
+    for reach, size, tol in _RESOLUTIONS:
+        if results and size * len(warp.stages) > _MOST_SPLINES:
+            break
+        basis = BSplineBasis(-reach, reach, size, degree=3)
+        try:
+            component = _interpolate(log_density, warp, basis, tol, y, exact + log_jacobian, rng)
+        except SolverError as error:
+            failure = error
+            continue
+        results.append((component, discrepancy(points, log_proposal, exact, component.log_values(points))))
+        if results[-1][1].excess < _GOOD_ENOUGH:
+            break
+    if not results:
+        raise SolverError(f"The posterior does not fit a tensor train. Try method='mcmc'. {failure}")
+    return min(results, key=lambda result: result[1].excess)
+
+
+def _interpolate(
+    log_density: LogFunction,
+    warp: Warp,
+    basis: BSplineBasis,
+    tol: float,
+    known: np.ndarray,
+    known_logs: np.ndarray,
+    rng: np.random.Generator,
+) -> Component:
+    """Cross approximation at the basis's nodes, guided by the log density of y at some `known` points."""
+    # Over the root of a normal density, the Frobenius norm measures errors as expectations feel them.
+    log_emphasis = np.minimum(basis.nodes**2, 16) / 4
+    top, dimension = known_logs.max(), len(warp.stages)
+
+    def entries(indices: np.ndarray) -> np.ndarray:
+        points, log_jacobian = warp.from_normal(basis.nodes[indices])
+        logs = log_density(points) + log_jacobian + log_emphasis[indices].sum(axis=1) - top
+        return np.exp(np.minimum(logs, 200))
+
+    highest = known[np.argsort(-known_logs - (known**2).sum(axis=1).clip(max=16) / 4)[:2]]
+    hints = np.abs(highest[..., None] - basis.nodes).argmin(axis=-1)
+    shape = (basis.size,) * dimension
+    checks = basis.size**2 if dimension == 2 and basis.size < 150 else 500  # a small matrix is taken whole
+    train = cross(entries, shape, tol, rng, hints=hints, checks=checks, max_rank=64, max_sweeps=10).train
+    cores = [basis.interpolate(core * np.exp(-log_emphasis)[:, None], axis=1) for core in train.cores]
+    spline = SplineTrain((basis,) * dimension, TensorTrain(cores))
+    return Component(warp, spline.normalised(), float(top + np.log(spline.integral())))

@@ -1,0 +1,135 @@
+"""The parameters to infer, with their priors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmeframework.errors import ModelError, suggestion
+from cmeframework.spaces.prior import Prior
+
+
+class ParameterSpace:
+    """Independent priors for the parameters to infer.
+
+    Parameters
+    ----------
+    priors
+        A continuous scipy distribution for each parameter's name.
+    bounds
+        (lower, upper) for some of the names, with `None` for an open end. Bounds cut a prior, which is
+        then renormalised.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> space = ParameterSpace({"k": stats.expon()}, bounds={"k": (0, 2)})
+    >>> space["k"]
+    expon() on [0, 2]
+    >>> round(float(space.log_prior({"k": 1.0})), 4)
+    -0.8546
+    """
+
+    def __init__(
+        self, priors: Mapping[str, Any], bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+    ) -> None:
+        if not (isinstance(priors, Mapping) and priors and all(isinstance(name, str) for name in priors)):
+            raise ModelError(
+                "The priors must map at least one parameter's name to a scipy distribution, "
+                "as in {'k': stats.gamma(2, scale=0.5)}."
+            )
+        if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
+            raise ModelError("The bounds must map parameters' names to (lower, upper), as in {'k': (0, 5)}.")
+        for name in bounds:
+            if name not in priors:
+                raise ModelError(f"{name!r} has bounds but no prior. {suggestion(name, priors)}")
+        self._priors = {name: Prior(name, prior, bounds.get(name)) for name, prior in priors.items()}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters. Every array of parameter values has its columns in this order."""
+        return tuple(self._priors)
+
+    @property
+    def priors(self) -> tuple[Prior, ...]:
+        """The cut priors, in the order of `names`."""
+        return tuple(self._priors.values())
+
+    @property
+    def bounds(self) -> Mapping[str, tuple[float, float]]:
+        """The range of each parameter: its bounds, narrowed to the support of its prior."""
+        return MappingProxyType({prior.name: (prior.lower, prior.upper) for prior in self.priors})
+
+    def __len__(self) -> int:
+        return len(self._priors)
+
+    def __getitem__(self, name: str) -> Prior:
+        return self.priors[self.index(name)]
+
+    def __repr__(self) -> str:
+        return f"ParameterSpace({', '.join(f'{prior.name} ~ {prior!r}' for prior in self.priors)})"
+
+    def index(self, name: str) -> int:
+        """The column of a parameter."""
+        if name not in self._priors:
+            raise ModelError(f"{name!r} has no prior, so it is not inferred. {suggestion(name, self.names)}")
+        return self.names.index(name)
+
+    def points(self, values: Mapping[str, ArrayLike] | ArrayLike) -> np.ndarray:
+        """Values by name (a mapping, Series or DataFrame) or by position, as an array (..., parameters)."""
+        try:
+            if hasattr(values, "keys"):
+                values = self._columns(values)
+            points = np.asarray(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"The values of {', '.join(self.names)} must be numbers: {error}") from error
+        if len(self) == 1 and points.shape[-1:] != (1,):
+            points = points[..., None]
+        if points.shape[-1:] != (len(self),) or np.isnan(points).any():
+            raise ModelError(
+                f"Give one number for each of {', '.join(self.names)}, by name or in this order."
+            )
+        return points
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """The nearest points strictly within the bounds."""
+        return np.clip(points, *np.transpose([prior.interior for prior in self.priors]))
+
+    def log_prior(self, values: Mapping[str, ArrayLike] | ArrayLike) -> np.ndarray:
+        """The logarithm of the prior density at one point or at many; -inf outside the bounds."""
+        points = self.points(values)
+        return np.sum([prior.log_density(points[..., k]) for k, prior in enumerate(self.priors)], axis=0)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """The points whose parameters have these levels of prior probability below them."""
+        return np.stack([prior.quantile(levels[..., k]) for k, prior in enumerate(self.priors)], axis=-1)
+
+    def sample(self, size: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
+        """Independent draws from the prior: an array (size, parameters)."""
+        return self.quantiles(np.random.default_rng(seed).random((size, len(self))))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, from which `from_dict` rebuilds the space."""
+        return {prior.name: prior.to_dict() for prior in self.priors}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> ParameterSpace:
+        """The inverse of `to_dict`."""
+        return cls._of(Prior.from_dict(name, prior) for name, prior in stored.items())
+
+    @classmethod
+    def _of(cls, priors: Iterable[Prior]) -> ParameterSpace:
+        space = cls.__new__(cls)
+        space._priors = {prior.name: prior for prior in priors}
+        return space
+
+    def _columns(self, values: Any) -> np.ndarray:
+        for name in values.keys():  # noqa: SIM118 - a Series iterates over its values
+            self.index(name)
+        if missing := [name for name in self.names if name not in values]:
+            raise ModelError(f"No value is given for {', '.join(missing)}.")
+        return np.stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in self.names)), -1)
