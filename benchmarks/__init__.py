@@ -1,1 +1,1 @@
-"""Speed and accuracy measurements. `python -m benchmarks --help` lists them; docs/benchmarks.md has the method."""
+"""Measurements of speed and accuracy. docs/benchmarks.md has the method."""
