@@ -4,6 +4,15 @@ from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.integrator import SizeEstimate, TimeIntegrator
 from cmeframework.solve.passage import FirstPassage
 from cmeframework.solve.protocol import ErrorEstimate
+from cmeframework.solve.simulation import simulate
 from cmeframework.solve.solution import Solution
 
-__all__ = ["Distribution", "ErrorEstimate", "FirstPassage", "SizeEstimate", "Solution", "TimeIntegrator"]
+__all__ = [
+    "Distribution",
+    "ErrorEstimate",
+    "FirstPassage",
+    "SizeEstimate",
+    "Solution",
+    "TimeIntegrator",
+    "simulate",
+]
