@@ -1,0 +1,33 @@
+from . import plots as plots
+from .errors import CMEError as CMEError
+from .errors import CMEWarning as CMEWarning
+from .errors import DataError as DataError
+from .errors import ModelError as ModelError
+from .errors import SolverError as SolverError
+from .inference import BinomialObservation as BinomialObservation
+from .inference import ExactObservation as ExactObservation
+from .inference import Experiment as Experiment
+from .inference import GaussianObservation as GaussianObservation
+from .inference import LogNormalObservation as LogNormalObservation
+from .inference import ObservationModel as ObservationModel
+from .inference import PoissonObservation as PoissonObservation
+from .inference import Posterior as Posterior
+from .inference import PosteriorEstimator as PosteriorEstimator
+from .inference import Smoother as Smoother
+from .inference import Snapshots as Snapshots
+from .inference import simulate_data as simulate_data
+from .io import Problem as Problem
+from .io import load as load
+from .io import read_observations as read_observations
+from .io import write_table as write_table
+from .model import Event as Event
+from .model import Reaction as Reaction
+from .model import ReactionNetwork as ReactionNetwork
+from .solve import Distribution as Distribution
+from .solve import Solution as Solution
+from .solve import TimeIntegrator as TimeIntegrator
+from .solve import simulate as simulate
+from .spaces import ParameterSpace as ParameterSpace
+from .spaces import StateSpace as StateSpace
+
+__version__: str
