@@ -1,0 +1,126 @@
+"""The engine protocol on tensor trains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cmeframework.solve.distribution import Distribution
+from cmeframework.solve.initial import initial_factors
+from cmeframework.solve.protocol import ErrorEstimate, Leg, Message, Reading, Settings
+from cmeframework.solve.train.distribution import TrainDistribution
+from cmeframework.solve.train.field import Field, balancing_logs
+from cmeframework.solve.train.propagation import Propagator
+from cmeframework.solve.train.start import adopted_field, independent_field, spanning_states
+from cmeframework.solve.train.stationary import stationary_field
+from cmeframework.solve.train.stepper import FINEST_TOL, Front, Step, step_backward
+from cmeframework.spaces.layout import Layout
+from cmeframework.tt import ttpy
+from cmeframework.tt.threads import one_blas_thread
+
+
+class TrainEngine:
+    """Distributions and messages as tensor trains, on windows that follow the probability."""
+
+    name = "tt"
+
+    def __init__(self, settings: Settings) -> None:
+        if settings.backend == "ttpy":
+            ttpy.require_ttpy()
+        self.settings = settings
+        self._tol = max(settings.tol, FINEST_TOL)
+        self._propagator = Propagator(settings)
+
+    def start(self) -> Distribution:
+        initial = self.settings.initial
+        if isinstance(initial, Distribution):
+            return self._distribution(
+                0.0, adopted_field(self.settings.space, initial, self._tol / 10), initial.error
+            )
+        if isinstance(initial, str):
+            return self.stationary()
+        field = self._independent_start(self.settings)
+        return self._distribution(0.0, field, ErrorEstimate(truncation=_lost_mass(field)))
+
+    @one_blas_thread
+    def stationary(self) -> Distribution:
+        start = self._independent_start(replace(self.settings, initial=None))
+        return self._distribution(0.0, *stationary_field(start, self.settings))
+
+    @one_blas_thread
+    def forward(self, start: Distribution, until: float, ahead: Sequence[Reading] = ()) -> Leg:
+        passage = self._propagator.propagate(self._front(start), until, ahead[0] if ahead else None)
+        front = passage.front
+        steps = [step for step in passage.route if isinstance(step, Step)]
+        stats = {
+            "steps": len(steps),
+            "sweeps": sum(step.sweeps for step in steps),
+            "max_rank": max((step.rank for step in steps), default=max(front.field.ranks)),
+            "max_residual": max((step.change for step in steps), default=0.0),
+            "max_basis_size": max((step.basis_size for step in steps), default=0),
+        }
+        error = start.error + front.error
+        if front.focus is None:
+            end = self._distribution(until, front.field.rounded(self._tol / 10), error)
+        else:
+            field = front.field.rounded(self._tol / 10)
+            end = TrainDistribution(
+                self.settings.space.network, until, start.lost_mass, error, field, front.focus
+            )
+        return Leg(start, end, passage.route, stats)
+
+    @one_blas_thread
+    def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
+        weighed = self._propagator.weigh(self._front(distribution), reading)
+        if weighed.sums.log_total == -np.inf:
+            return distribution, -np.inf
+        return self._normalized(distribution, weighed), float(weighed.sums.log_total)
+
+    @one_blas_thread
+    def backward(self, leg: Leg, message: Message | None, reading: Reading | None = None) -> Message:
+        window = self._front(leg.end).field.window
+        field = Field.ones(window) if message is None else _field_of(message).moved(window)
+        if reading is not None:
+            field = field.times_factors(reading.factors, self._tol)
+        for step in reversed(leg.route):
+            field = (
+                step_backward(field, step, self.settings) if isinstance(step, Step) else step.backward(field)
+            )
+        return field.rounded(self._tol / 10) if leg.route and isinstance(leg.route[0], Step) else field
+
+    @one_blas_thread
+    def combine(self, distribution: Distribution, message: Message) -> Distribution:
+        front = self._front(distribution)
+        weights = balancing_logs(front.field.weighted(front.focus).sums.marginals)
+        product = front.field.times(_field_of(message).moved(front.field.window), weights, self._tol / 10)
+        return self._normalized(distribution, product)
+
+    def _independent_start(self, settings: Settings) -> Field:
+        marginals = initial_factors(settings)
+        return independent_field(Layout.choose(settings.space, spanning_states(marginals)), marginals)
+
+    def _front(self, distribution: Distribution) -> Front:
+        space = self.settings.space
+        if isinstance(distribution, TrainDistribution) and distribution.field.window.layout.space is space:
+            return Front(distribution.time, distribution.field, distribution.focus)
+        return Front(distribution.time, adopted_field(space, distribution, self._tol / 10))
+
+    def _distribution(self, time: float, field: Field, error: ErrorEstimate) -> TrainDistribution:
+        return TrainDistribution(self.settings.space.network, time, _lost_mass(field), error, replace(field))
+
+    def _normalized(self, source: Distribution, field: Field) -> TrainDistribution:
+        field = field.balanced().rounded(self._tol / 10)
+        field = field.scaled(-field.sums.log_total)
+        return TrainDistribution(self.settings.space.network, source.time, 0.0, source.error, field)
+
+
+def _lost_mass(field: Field) -> float:
+    return max(-math.expm1(field.sums.log_total), 0.0)
+
+
+def _field_of(message: Message) -> Field:
+    assert isinstance(message, Field), "a message goes back to the engine that made it"
+    return message

@@ -1,0 +1,152 @@
+"""Fields carried through switches and events, up to a reading and accurate once it is weighed in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cmeframework.errors import DataError
+from cmeframework.progress import progress
+from cmeframework.solve.protocol import ErrorEstimate, Reading, Settings
+from cmeframework.solve.train.field import Field
+from cmeframework.solve.train.guide import Guide
+from cmeframework.solve.train.resets import Transfer
+from cmeframework.solve.train.stepper import FINEST_TOL, Budget, Front, Step, Stepper
+
+_SURPRISING = math.log(1e4)
+_AGREEMENT = 30.0
+_HOPELESS = 0.05
+_NOISE = math.log(1e-14)
+
+
+@dataclass(frozen=True)
+class _Effort:
+    tol_factor: float
+    guide_power: float
+    guide_stages: int
+    fewest_steps: int
+
+
+_USUAL_EFFORT = _Effort(1.0, 0.5, 16, 1)
+_GREATER_EFFORTS = (
+    _Effort(3e-2, 0.75, 64, 3),
+    _Effort(1e-3, 1.0, 256, 8),
+    _Effort(1e-4, 0.75, 1024, 16),
+    _Effort(1e-5, 1.0, 1024, 32),
+    _Effort(1e-6, 0.5, 1024, 48),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """The end of a propagation, with the error made on the way, and the route to it."""
+
+    front: Front
+    route: Sequence[Step | Transfer]
+
+
+class Propagator:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._stepper: Stepper | None = None
+
+    def propagate(self, start: Front, until: float, reading: Reading | None) -> Passage:
+        """A surprising reading promotes the tails. Then the leg is redone with more care, until two agree."""
+        if until == start.time:
+            return Passage(start, ())
+        passage = self._run(start, until, reading, _USUAL_EFFORT)
+        if reading is None or reading.time > until:
+            return passage
+        weighed = self.weigh(passage.front, reading)
+        surprise = _log_surprise(start, passage.front, weighed, reading)
+        if surprise <= _SURPRISING:
+            # The guide has taken half of the surprise.
+            error, gain = passage.front.error, math.exp(max(surprise, 0) / 2)
+            return _with_error(
+                passage, ErrorEstimate(*(gain * x for x in (error.truncation, error.rounding, error.time)))
+            )
+
+        best, least = passage, math.inf
+        for effort in _GREATER_EFFORTS:
+            passage = self._run(start, until, reading, effort)
+            previous, weighed = weighed, self.weigh(passage.front, reading)
+            if previous.sums.log_total == weighed.sums.log_total == -np.inf and effort.guide_power == 1:
+                return passage
+            if (distance := _distance(previous, weighed)) < least:
+                best, least = passage, distance
+            if least <= _AGREEMENT * max(self._settings.tol, 100 * FINEST_TOL):
+                break
+        if least > _HOPELESS:
+            raise DataError(
+                f"The reading {reading.label or f'at time {reading.time:g}'} is impossible under the model, or too "
+                "unlikely for tensor trains to resolve. Check it and the noise model, or use engine='sparse'."
+            )
+        return _with_error(best, best.front.error + ErrorEstimate(rounding=least))
+
+    def weigh(self, front: Front, reading: Reading) -> Field:
+        """The product with the reading's likelihood. One that is nothing but noise comes out as zero."""
+        weighed = front.field.times_factors(reading.factors, max(self._settings.tol, FINEST_TOL))
+        if weighed.sums.log_total < weighed.unweighted().normalized().log_scale + _NOISE:
+            return weighed.scaled(-np.inf)
+        return weighed
+
+    def _run(self, front: Front, until: float, reading: Reading | None, effort: _Effort) -> Passage:
+        network, duration = self._settings.space.network, until - front.time
+        budget = Budget(self._settings.tol * effort.tol_factor, duration, duration / effort.fewest_steps)
+        switches = [time for time in network.switch_times if time > front.time]
+        stepper = self._stepper = self._stepper or Stepper(self._settings, front)
+        front = replace(front, error=ErrorEstimate())
+        route: list[Step | Transfer] = []
+        with progress("Solving", duration) as advance:
+            for end in [*(time for time in switches if time < until), until]:
+                guide = None
+                resets = [reset for reset in network.resets if reset.time == end]
+                # The guide knows nothing of switches and events.
+                if reading is not None and not any(
+                    end <= time < reading.time
+                    or (time == reading.time and any(r.time == time for r in network.resets))
+                    for time in switches
+                ):
+                    guide = Guide(reading, front.field.window, effort.guide_power, effort.guide_stages)
+                for front, step in stepper.forward(front, end, budget, guide):  # noqa: B020
+                    route.append(step)
+                    advance(step.end - step.start)
+                for reset in resets:
+                    transfer = Transfer.of(reset, front.field, budget.rounding(0))
+                    route.append(transfer)
+                    front = replace(front, field=transfer.forward(front.field))
+        return Passage(front, route)
+
+
+def _with_error(passage: Passage, error: ErrorEstimate) -> Passage:
+    return replace(passage, front=replace(passage.front, error=error))
+
+
+def _log_surprise(start: Front, end: Front, weighed: Field, reading: Reading) -> float:
+    """How much less likely the reading is than a typical one."""
+    window = end.field.window
+    if weighed.sums.log_total == -np.inf:
+        return math.inf
+    likelihoods = Guide(reading, window, 1.0, 1).log_likelihoods(window)
+    marginals = end.field.weighted(end.focus).sums.marginals
+    best = sum(
+        np.log(np.sort(np.exp(logs)) @ np.sort(np.abs(marginals[mode]))) - 0.5
+        for mode, logs in likelihoods.items()
+    )
+    modes_of = window.layout.modes_of
+    located = [(modes_of((*factor.species, *factor.parameters)), factor) for factor in reading.factors]
+    if not all(window.is_small(modes) for modes, _ in located):
+        return math.inf
+    peak = sum(window.table(modes, factor.log).max() for modes, factor in located)
+    return float(best + peak + start.field.weighted(start.focus).sums.log_total - weighed.sums.log_total)
+
+
+def _distance(first: Field, second: Field) -> float:
+    """The difference in the logarithm of the total, plus the largest in a marginal."""
+    if -np.inf in (first.sums.log_total, second.sums.log_total):
+        return math.inf
+    pairs = zip(first.moved(second.window).sums.marginals, second.sums.marginals, strict=True)
+    return abs(first.sums.log_total - second.sums.log_total) + max(np.abs(a - b).sum() for a, b in pairs)

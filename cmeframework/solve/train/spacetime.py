@@ -1,0 +1,118 @@
+"""The linear system of one step in space and time, and the solvers that can take it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from cmeframework.errors import SolverError
+from cmeframework.solve.protocol import Settings
+from cmeframework.solve.schemes import TimeScheme
+from cmeframework.solve.train.field import Field
+from cmeframework.tt import TensorTrain, TTOperator, amen_solve, quantize, ttpy, unquantize
+from cmeframework.tt.banded import BandedOperator
+from cmeframework.tt.evolution import Sweeps, Trajectory
+from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """A field over one step. `change` is what the last sweep moved, or else the residual."""
+
+    start: Field
+    scheme: TimeScheme
+    trajectory: Trajectory
+    time_error: float
+    sweeps: int
+    products: int
+    change: float
+
+    @property
+    def end(self) -> Field:
+        return replace(self.start, cores=self.trajectory.at(self.scheme.end))
+
+    @property
+    def average(self) -> Field:
+        """The mean over the step, by the quadrature under which the scheme balances its flows."""
+        scheme = self.scheme
+        weights = scheme.end @ np.linalg.solve(scheme.stiffness, scheme.mass)
+        return replace(self.start, cores=self.trajectory.at(weights))
+
+
+def evolve(
+    start: Field,
+    operators: Sequence[BandedOperator],
+    profiles: Sequence[Chebyshev],
+    duration: float,
+    scheme: TimeScheme,
+    tol: float,
+    settings: Settings,
+    inspect: Callable[[Evolution], None] = lambda draft: None,
+) -> Evolution:
+    """Solve dp/dt = sum of profile(t) operator p. `inspect` sees the first sweep, and may raise to stop."""
+    start = start.normalized()
+    operators = [operator.tilted([-logs for logs in start.logs]) for operator in operators]
+    time, finer = (_time_system(basis, profiles, duration) for basis in (scheme, scheme.refinement.finer))
+    sweeps = Sweeps(operators, time, start.cores, tol, settings.max_rank, settings.max_memory)
+
+    if settings.backend == "ttpy" or settings.space.quantize:
+        trajectory, count, residual = _solve_with_time_last(start, operators, time, tol, settings)
+        sweeps.adopt(trajectory)
+        return Evolution(start, scheme, trajectory, sweeps.time_error(finer), count, 0, residual)
+
+    sweeps.begin()
+    converged = sweeps.sweep()
+    time_error = sweeps.time_error(finer)
+
+    def so_far() -> Evolution:
+        return Evolution(
+            start, scheme, sweeps.trajectory(), time_error, sweeps.count, sweeps.products, sweeps.change
+        )
+
+    if not converged:
+        inspect(so_far())
+        while not sweeps.sweep():
+            pass
+        time_error = sweeps.time_error(finer)
+    return so_far()
+
+
+def _time_system(scheme: TimeScheme, profiles: Sequence[Chebyshev], duration: float) -> TimeSystem:
+    masses = [scheme.mass, *map(scheme.weighted_mass, profiles[1:])]
+    integrals = [duration * np.linalg.solve(scheme.stiffness, mass) for mass in masses]
+    mean_rates = [float(np.mean(profile(scheme.nodes))) for profile in profiles]
+    shares = np.diff([0, *(scheme.nodes[1:] + scheme.nodes[:-1]) / 2, 1])
+    samples = np.vstack([np.sqrt(shares)[:, None] * scheme.values(scheme.nodes), scheme.end])
+    return TimeSystem(integrals, mean_rates, scheme.constant, scheme.end, samples)
+
+
+def _solve_with_time_last(
+    start: Field, operators: Sequence[BandedOperator], time: TimeSystem, tol: float, settings: Settings
+) -> tuple[Trajectory, int, float]:
+    """The paper's form: one linear system with time as its last mode, for a general AMEn solver."""
+    state = TensorTrain(start.cores).round(tol / 10)[0]
+    shape = state.shape
+    generators = [operator.to_operator() for operator in operators]
+    if settings.space.quantize:
+        state = quantize(state, tol / 10, pad=True)
+        generators = [quantize(generator, pad=True) for generator in generators]
+    system = TTOperator.identity((*state.shape, len(time.end)))
+    for generator, integral in zip(generators, time.integrals, strict=True):
+        system = system - generator.kron(TTOperator.rank_one([integral]))
+    rhs = state.kron(TensorTrain.rank_one([time.constant]))
+    try:
+        if settings.backend == "ttpy":
+            result = ttpy.amen_solve(system.round(1e-14)[0], rhs, rhs, tol)
+        else:
+            result = amen_solve(system.round(1e-14)[0], rhs, rhs, tol, max_rank=settings.max_rank)
+    except SolverError as error:
+        if type(error) is not SolverError:
+            raise
+        raise StepTooLongError(str(error)) from error
+
+    *cores, in_time = unquantize(result.solution, (*shape, len(time.end))).orthogonalize(len(shape) - 1).cores
+    block = np.einsum("aib,btc->taic", cores[-1], in_time)
+    return Trajectory([*cores[:-1], block], len(shape) - 1), result.sweeps or 0, result.residual

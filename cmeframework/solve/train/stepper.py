@@ -1,0 +1,231 @@
+"""Steps through an interval in which no rate switches, forwards and backwards."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmeframework.errors import SolverError
+from cmeframework.solve.protocol import ErrorEstimate, Settings
+from cmeframework.solve.train.field import Field, Logs, Sums, balancing_logs, moved_logs
+from cmeframework.solve.train.guide import Guide
+from cmeframework.solve.train.pace import Pace, RetryError
+from cmeframework.solve.train.spacetime import Evolution, evolve
+from cmeframework.solve.train.windows import (
+    Traffic,
+    check_propensities,
+    checked_window,
+    directions,
+    mean_rate,
+    support,
+)
+from cmeframework.spaces.generator import Generator
+from cmeframework.spaces.window import Window
+from cmeframework.tt.local_solvers import StepTooLongError
+
+FINEST_TOL = 1e-13
+_FIRST_MARGIN = 8
+_FIRST_STEP_JUMPS = 4.0
+_DRAFT_SLACK = 30.0
+_BACKWARD_FLOOR = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """How far a propagation has come. `focus` is where `field` is accurate, if not everywhere."""
+
+    time: float
+    field: Field
+    focus: Logs | None = None
+    error: ErrorEstimate = ErrorEstimate()  # noqa: RUF009 (it is immutable)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What the way back needs of a step, and its statistics."""
+
+    start: float
+    end: float
+    window: Window
+    backward_logs: Logs
+    tol: float
+    basis_size: int
+    sweeps: int
+    change: float
+    rank: int
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A leg's tolerance, shared out among its steps."""
+
+    tol: float
+    duration: float
+    longest_step: float = math.inf
+
+    def rounding(self, duration: float) -> float:
+        """Rounding errors of different steps are nearly independent, so their squares add."""
+        return max(self.tol * math.sqrt(max(duration / self.duration, 1e-3)), FINEST_TOL)
+
+    def per_face(self, duration: float, modes: int) -> float:
+        return max(self.tol * max(duration / self.duration, 1e-4) / (8 * modes), FINEST_TOL / 100)
+
+
+class Stepper:
+    """Remembers the pace and the margins around the support from one step and one leg to the next."""
+
+    def __init__(self, settings: Settings, start: Front) -> None:
+        self._settings = settings
+        window = start.field.window
+        self._directions = directions(window.layout)
+        self._margins = _FIRST_MARGIN * self._directions.astype(float)
+        self._margins_duration = math.inf
+        rate = jump_rates(
+            Generator.on(window, start.time, start.time), start.field.weighted(start.focus).sums
+        )
+        self._pace = Pace(settings, _FIRST_STEP_JUMPS / max(rate.max(), 1e-300))
+
+    def forward(
+        self, front: Front, end: float, budget: Budget, guide: Guide | None
+    ) -> Iterator[tuple[Front, Step]]:
+        while front.time < end:
+            stop = self._pace.next_stop(front.time, end, budget.longest_step)
+            try:
+                front, step = self._attempt(front, stop, budget, guide)
+            except (RetryError, StepTooLongError) as error:
+                self._pace.fail(error, front.time, stop - front.time, front.field)
+            else:
+                yield front, step
+
+    def _attempt(self, front: Front, stop: float, budget: Budget, guide: Guide | None) -> tuple[Front, Step]:
+        duration, layout = stop - front.time, front.field.window.layout
+        tol, allowance = budget.rounding(duration), budget.per_face(duration, len(layout.modes))
+        margins = self._margins_for(duration)
+        field, focus = self._focused(front, stop, margins, guide)
+        before = field.weighted(focus).sums
+        if before.log_total == -np.inf:
+            raise SolverError(f"By time {front.time:g} all probability has left the state space. Enlarge it.")
+        corners = support(field.window, before, allowance)
+        window = checked_window(layout, corners[0] - margins[0], corners[1] + margins[1])
+        focus = None if focus is None else moved_logs(focus, field.window, window)
+        field = field.moved(window)
+        kept = field.weighted(focus).sums
+        generator = Generator.on(window, front.time, stop)
+        profiles = generator.profiles()
+        if len(profiles) > 1:
+            self._pace.check_profiles(profiles, duration * jump_rates(generator, kept).sum(), tol)
+
+        def inspect(evolution: Evolution, slack: float = _DRAFT_SLACK) -> tuple[Sums, Traffic]:
+            average = evolution.average.weighted(focus).sums
+            if average.log_total == -np.inf:
+                raise StepTooLongError
+            # Under a focus, what counts is the loss relative to what is left at the end.
+            reference = kept if focus is None else evolution.end.weighted(focus).sums
+            exposure = duration * math.exp(min(average.log_total - reference.log_total, 20))
+            traffic = Traffic.measure(generator, average, exposure, focus, slack * allowance)
+            if traffic.overflows or slack == 1:
+                needed = np.maximum([corners[0] - traffic.reach[0], traffic.reach[1] - corners[1]], 0)
+                self._learn_margins(np.maximum(needed, margins) if traffic.overflows else needed, duration)
+            if traffic.overflows:
+                raise RetryError("The window keeps overflowing.")
+            self._pace.check_time_error(evolution, duration, slack**0.5 * tol / 2)
+            return average, traffic
+
+        start = field.rebased(_minus(self._weights(kept, margins), focus))
+        evolution = evolve(
+            start, generator.operators(), profiles, duration, self._pace.scheme, tol, self._settings, inspect
+        )
+        average, traffic = inspect(evolution, 1.0)
+        check_propensities(generator, average, 30 * tol)
+        self._pace.succeed(evolution, duration, tol / 2)
+
+        end = evolution.end
+        lost = max(-math.expm1(kept.log_total - before.log_total), 0.0) + traffic.outflow
+        lost = min(lost + min(lost / 10, tol), 1.0)  # the flows are themselves only accurate to tol
+        if focus is None and lost < 0.5 and end.sums.log_total > -np.inf:
+            end = end.scaled(before.log_total + math.log1p(-lost) - end.sums.log_total)
+        share = math.exp(min(before.log_total, 0)) if focus is None else 1.0
+        error = ErrorEstimate(lost * share, 2 * tol, 2 * evolution.time_error)
+        backward_floor = None if focus is None else _BACKWARD_FLOOR
+        backward_logs = [-logs for logs in _minus(balancing_logs(average.marginals, backward_floor), focus)]
+        step = Step(
+            front.time, stop, window, backward_logs, tol,
+            evolution.scheme.size, evolution.sweeps, evolution.change, max(end.ranks),
+        )  # fmt: skip
+        return Front(stop, end, focus, front.error + error), step
+
+    def _focused(
+        self, front: Front, stop: float, margins: np.ndarray, guide: Guide | None
+    ) -> tuple[Field, Logs | None]:
+        """The field, on a window that reaches to the guide's reading, and the focus of the next step."""
+        if guide is None:
+            return front.field, None
+        old = front.field.window
+        lower, upper = old.lower.copy(), old.upper
+        for mode, target in guide.targets.items():
+            lower[mode], upper[mode] = min(lower[mode], target), max(upper[mode], target)
+        window = checked_window(old.layout, lower - margins[0], upper + margins[1])
+        field = front.field.moved(window)
+        earlier = None if front.focus is None else moved_logs(front.focus, old, window)
+        generator = Generator.on(window, front.time, guide.reading.time)
+        return field, guide.focus(generator, field.weighted(earlier).sums, front.time, stop)
+
+    def _weights(self, sums: Sums, margins: np.ndarray) -> list[np.ndarray]:
+        """Balancing weights for marginals that are about to spread into the margins."""
+        if self._settings.space.quantize:  # a weight would raise the ranks between the digits
+            return [np.zeros_like(marginal) for marginal in sums.marginals]
+        spread = []
+        for marginal, reach in zip(sums.marginals, margins.max(axis=0), strict=True):
+            offsets = np.arange(-min(reach, 500), min(reach, 500) + 1)
+            kernel = np.exp(-6 * np.abs(offsets) / max(reach, 1))
+            smeared = np.convolve(marginal, kernel / kernel.sum())[offsets[-1] :][: len(marginal)]
+            spread.append((marginal + smeared) / 2)
+        return balancing_logs(spread)
+
+    def _margins_for(self, duration: float) -> np.ndarray:
+        ratio = duration / self._margins_duration
+        stretch = 1.0 if ratio == 0 else min(ratio, 8) if ratio > 1 else math.sqrt(ratio)
+        return np.ceil(self._margins * stretch).astype(np.int64)
+
+    def _learn_margins(self, needed: np.ndarray, duration: float) -> None:
+        self._margins, self._margins_duration = 1.15 * needed + self._directions, duration
+
+
+def step_backward(message: Field, step: Step, settings: Settings) -> Field:
+    """Carry a message from the end of a step to its start, on the window that the step had."""
+    pace = Pace(settings, step.end - step.start)
+    pace.basis_size = step.basis_size
+    message = message.moved(step.window).rebased(step.backward_logs).rounded(step.tol / 2)
+    if message.log_scale == -np.inf:
+        return message
+    time = -step.end
+    while time < -step.start:
+        stop = pace.next_stop(time, -step.start)
+        generator = Generator.on(step.window, -stop, -time)
+        operators = [operator.transposed() for operator in generator.operators()]
+        profiles = [type(profile)(profile.coef, domain=[1, 0]) for profile in generator.profiles()]
+        try:
+            evolution = evolve(message, operators, profiles, stop - time, pace.scheme, step.tol, settings)
+            pace.check_time_error(evolution, stop - time, step.tol)
+        except (RetryError, StepTooLongError) as error:
+            pace.fail(error, -time, stop - time, message)
+        else:
+            pace.succeed(evolution, stop - time, step.tol)
+            message, time = evolution.end, stop
+    return message
+
+
+def _minus(logs: Logs, focus: Logs | None) -> list[np.ndarray]:
+    return list(logs) if focus is None else [a - b for a, b in zip(logs, focus, strict=True)]
+
+
+def jump_rates(generator: Generator, sums: Sums) -> np.ndarray:
+    """How often each mode changes, on average."""
+    rates = np.zeros(len(sums.cores))
+    for jump in generator.jumps:
+        coefficient, factors = mean_rate(jump)
+        rates[list(jump.targets)] += coefficient * sums.profile(factors, min(factors, default=0)).sum()
+    return np.abs(rates)

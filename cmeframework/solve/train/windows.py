@@ -1,0 +1,137 @@
+"""How a window follows the probability: where it may shrink, and what flows out through its faces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmeframework.errors import TooLargeError
+from cmeframework.solve.train.field import Logs, Sums
+from cmeframework.spaces.generator import Generator
+from cmeframework.spaces.jumps import TIME_MODE, Jump, multiplied
+from cmeframework.spaces.layout import Layout
+from cmeframework.spaces.window import Window
+
+_WIDEST_WINDOW = 100_000
+
+
+def checked_window(layout: Layout, lower: Iterable[int], upper: Iterable[int]) -> Window:
+    window = Window.spanning(layout, lower, upper)
+    if window.sizes.max() > _WIDEST_WINDOW:
+        raise TooLargeError(
+            f"The counts of {layout.modes[window.sizes.argmax()]} spread over more than {_WIDEST_WINDOW:,} "
+            "values. Check the model for unbounded growth, solve for a shorter time, count in larger "
+            "units, or simulate instead."
+        )
+    return window
+
+
+def support(window: Window, sums: Sums, allowance: float) -> np.ndarray:
+    """The lowest and highest counts (2, modes) outside which each tail holds less than `allowance`."""
+    corners = np.array([window.lower, window.upper])
+    for mode in window.layout.adaptive_modes:
+        marginal = np.abs(sums.marginals[mode])
+        corners[0, mode] += np.count_nonzero(np.cumsum(marginal) <= allowance)
+        corners[1, mode] -= np.count_nonzero(np.cumsum(marginal[::-1]) <= allowance)
+    return corners
+
+
+def directions(layout: Layout) -> np.ndarray:
+    """The largest step (2, modes) that a reaction takes down and up."""
+    steps = np.zeros((2, len(layout.modes)), dtype=np.int64)
+    for shifts in layout.shifts:
+        for mode, shift in shifts.items():
+            steps[int(shift > 0), mode] = max(steps[int(shift > 0), mode], abs(shift))
+    return steps
+
+
+def mean_rate(jump: Jump) -> tuple[float, dict[int, np.ndarray]]:
+    """A jump's coefficient and factors, with its factor of time averaged into the coefficient."""
+    factors = dict(jump.factors)
+    return jump.coefficient * float(np.mean(factors.pop(TIME_MODE, 1.0))), factors
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """Where probability went during a step.
+
+    `reach` are the corners (2, modes) of the window that the step needs; `outflow` left the one it had.
+    """
+
+    reach: np.ndarray
+    outflow: float
+    overflows: bool
+
+    @classmethod
+    def measure(
+        cls, generator: Generator, average: Sums, duration: float, focus: Logs | None, allowance: float
+    ) -> Traffic:
+        """`average` is the focused distribution, averaged over the step. Each face may lose `allowance`."""
+        window = generator.window
+        arrivals: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+        outflow = 0.0
+        for jump in generator.jumps:
+            coefficient, factors = mean_rate(jump)
+            if focus is not None:
+                factors = multiplied(factors, {m: _gain(focus[m], t) for m, t in jump.targets.items()})
+            for mode, targets in jump.targets.items():
+                flow = coefficient * duration * average.profile(factors, mode)
+                for side, moves in enumerate(
+                    [targets < np.arange(len(flow)), targets > np.arange(len(flow))]
+                ):
+                    if moves.any():
+                        arrivals.setdefault((side, mode), []).append((targets[moves], flow[moves]))
+                inside = (targets >= 0) & (targets < len(flow))
+                outflow += flow[~inside].sum()
+                factors = multiplied(factors, {mode: inside})  # a jump through a corner counts once
+
+        reach = np.array([window.upper, window.lower])
+        adaptive = set(window.layout.adaptive_modes)
+        for (side, mode), parts in arrivals.items():
+            if mode in adaptive:
+                targets, flows = map(np.concatenate, zip(*parts, strict=True))
+                size = int(window.sizes[mode])
+                distance = _needed(targets if side else size - 1 - targets, flows, size, allowance)
+                reach[side, mode] = window.lower[mode] + (distance if side else size - 1 - distance)
+        needed = Window.spanning(
+            window.layout, np.minimum(reach[0], window.lower), np.maximum(reach[1], window.upper)
+        )
+        return cls(reach, max(outflow, 0.0), bool((needed.sizes > window.sizes).any()))
+
+
+def _gain(focus: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(focus[np.clip(targets, 0, len(focus) - 1)] - focus, 50))
+
+
+def _needed(targets: np.ndarray, flows: np.ndarray, size: int, allowance: float) -> int:
+    """The highest index at which more than `allowance` arrives, extrapolated if that is beyond the window."""
+    near = targets < 2 * size + 8
+    far = targets[~near][flows[~near] > allowance]
+    arriving = np.abs(np.bincount(np.maximum(targets[near], 0), flows[near], size + 1))
+    reached = np.flatnonzero(arriving > allowance)
+    highest = int(max(reached.max(initial=0), far.max(initial=0)))
+    if highest < size or len(far):
+        return highest
+    stride = min(max(highest - size + 1, 2), highest)
+    decay = np.log(max(arriving[highest - stride], 1e-300) / arriving[highest]) / stride
+    return highest + int(min(np.log(arriving[highest] / allowance) / max(decay, 1e-9), max(size, 8)))
+
+
+def check_propensities(generator: Generator, average: Sums, noise: float) -> None:
+    """Raise the model's error if probability above the noise sits where a propensity is invalid."""
+    window = generator.window
+    for coefficient, factors in generator.faults:
+        instant = generator.times[np.argmax(np.abs(factors.get(TIME_MODE, 1.0)))]
+        if not (coefficient and all(factor.any() for factor in factors.values())):
+            continue
+        marks = {mode: 1.0 * (factor != 0) for mode, factor in factors.items() if mode != TIME_MODE}
+        if average.profile(marks, 0).sum() <= noise:
+            continue
+        for mode in range(len(window.sizes)):
+            marks[mode] = 1.0 * (np.arange(window.sizes[mode]) == average.profile(marks, mode).argmax())
+        indices = np.array([[marks[mode].argmax() for mode in range(len(window.sizes))]])
+        values = window.values(dict(enumerate(indices[0])))
+        network = window.layout.network
+        network.propensity_values(window.states(indices), instant, {n: values[n] for n in network.parameters})
