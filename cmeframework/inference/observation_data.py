@@ -80,8 +80,8 @@ def draw_readings(
             np.shape(column) != (len(states),) for column in drawn.values()
         ):
             raise ModelError(
-                f"{type(observer.model).__name__}.sample must return a mapping from each column to an "
-                "array of readings, shaped like the counts."
+                f"{type(observer.model).__name__}.sample must map each column "
+                "to an array of readings, shaped like the counts."
             )
         readings.update(drawn)
     return readings

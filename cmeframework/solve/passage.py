@@ -96,7 +96,7 @@ class _Span(NamedTuple):
 
     length: float
     passed: np.ndarray
-    integral: float  # of P(T <= t) from time 0 to the end
+    moment: float  # E[T; T <= the end]
     end: Distribution
 
 
@@ -149,7 +149,8 @@ def _long_run(choice: EngineChoice, condition: str) -> _LongRun:
         for span in _spans(choice.build(tol * _LEG_SHARE_OF_TOL), condition):
             estimates.append(_extrapolate(span, before, tol) if span.end.time > last_switch else None)
             before = span
-            if (latest := estimates[-1]) and all(_agree(latest, other, tol) for other in estimates[-3:-1]):
+            latest, others = estimates[-1], estimates[-3:-1]
+            if latest and all(_agree(latest, other, tol, span.end.time) for other in others):
                 warn_of_loss(span.end.lost_mass, span.end.time, settings)
                 return latest
     except TooLargeError as error:
@@ -167,7 +168,7 @@ def _long_run(choice: EngineChoice, condition: str) -> _LongRun:
 def _spans(engine: Engine, condition: str) -> Iterator[_Span]:
     """Ever longer spans, each short enough for a polynomial to follow P(T <= t)."""
     network, tol = engine.settings.space.network, engine.settings.tol / _LEG_SHARE_OF_TOL
-    current, integral = engine.start(), 0.0
+    current, moment = engine.start(), 0.0
     exit_rate = network.propensity_values(current._draw(16, np.random.default_rng(0))).sum(axis=1).max()
     length = 1 / exit_rate if exit_rate > 0 else 1.0
     for _ in range(_MOST_SPANS):
@@ -177,15 +178,26 @@ def _spans(engine: Engine, condition: str) -> Iterator[_Span]:
         # An event at the very end belongs to the next span, or it would break the polynomial.
         just_before = np.append(times[:-1], np.nextafter(end, 0) if end in network.switch_times else end)
         passed, reached = _passed_by(engine, current, just_before, condition)
-        series, half = chebyshev.chebfit(_NODES, passed, len(_NODES) - 1), (end - current.time) / 2
+        series, half = (
+            chebyshev.chebfit(_NODES, passed - passed[0], len(_NODES) - 1),
+            (end - current.time) / 2,
+        )
         roughness = np.abs(series[-2:]).max() * half / end
         if roughness > 10 * tol:
             length = half
             continue
-        integral += half * chebyshev.chebval(1.0, chebyshev.chebint(series, lbnd=-1))
+        spread = _spread(current)
         current = engine.forward(reached, end).end if reached.time < end else reached
-        yield _Span(2 * half, passed[[0, len(_NODES) // 2, -1]], integral, current)
+        integral = half * chebyshev.chebval(1.0, chebyshev.chebint(series, lbnd=-1))
+        moment += end * (current.probability(condition) - passed[0]) - integral
+        yield _Span(2 * half, passed[[0, len(_NODES) // 2, -1]], moment, current)
         length = min(2 * length, max(length, (_GROWTH - 1) * end))
+        if (growth := _spread(current) / spread) > 1:  # a growing population makes every further span dearer
+            length = min(length, 2 * half * np.log(_GROWTH) / np.log(growth))
+
+
+def _spread(distribution: Distribution) -> float:
+    return 10 + float(np.sqrt(distribution._moments()[1].max()))
 
 
 def _extrapolate(span: _Span, before: _Span | None, tol: float) -> _LongRun | None:
@@ -205,9 +217,7 @@ def _extrapolate(span: _Span, before: _Span | None, tol: float) -> _LongRun | No
     else:
         return None
     probability = passed + remaining
-    mean = (
-        (time * probability - span.integral + remaining / rate) / probability if probability > 0 else np.nan
-    )
+    mean = (span.moment + remaining * (time + 1 / rate)) / probability if probability > 0 else np.nan
     certain = waiting - remaining < 10 * tol and lost < 100 * tol
     return _LongRun(1.0 if certain else float(probability), float(mean))
 
@@ -216,5 +226,6 @@ def _at_rest(before: _Span | None, span: _Span, tol: float) -> bool:
     return before is not None and np.allclose(before.end._moments(), span.end._moments(), tol, tol)
 
 
-def _agree(first: _LongRun, second: _LongRun | None, tol: float) -> bool:
-    return second is not None and np.allclose(first, second, rtol=10 * tol, atol=0, equal_nan=True)
+def _agree(first: _LongRun, second: _LongRun | None, tol: float, time: float) -> bool:
+    round_off = [0.0, 1e-12 * time]
+    return second is not None and np.allclose(first, second, 10 * tol, round_off, equal_nan=True)
