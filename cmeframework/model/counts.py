@@ -13,12 +13,12 @@ from cmeframework.model.tree import LARGEST_EXACT
 RELATIVE_ROUNDING = 1e-9
 
 
-def is_count(values: Any) -> np.ndarray:
-    """Where values are whole numbers from 0 to 2^53, up to round-off."""
+def is_count(values: Any, scale: float = 0.0) -> np.ndarray:
+    """Where values are whole numbers from 0 to 2^53, up to round-off in numbers of their size or `scale`."""
     values = np.asarray(values, dtype=float)
     whole = np.rint(values)
     with np.errstate(invalid="ignore"):
-        near = np.abs(values - whole) <= RELATIVE_ROUNDING * np.maximum(whole, 1)
+        near = np.abs(values - whole) <= RELATIVE_ROUNDING * np.maximum(whole, scale)
     return near & (whole >= 0) & (whole <= LARGEST_EXACT)
 
 

@@ -13,7 +13,7 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.model.events import Event
-from cmeframework.model.formula import Formula, as_tree, formula_text, has_time, names
+from cmeframework.model.formula import Formula, as_tree, formula_text, names
 from cmeframework.model.parser import NAME
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
@@ -24,18 +24,20 @@ from cmeframework.model.tree import LARGEST_EXACT
 class Definition:
     """The arguments of a `ReactionNetwork`.
 
-    `fixed` says, for names whose values an import has written into the formulas, why they cannot be changed.
-    `notes` are the import's warnings.
+    `derived` holds the constants that are formulas of the parameters' values at time 0. `fixed` says, for
+    names whose values an import has written into the formulas, why they cannot be changed. `notes` are the
+    import's warnings.
     """
 
     starts: Mapping[str, Expr]
     parameters: Mapping[str, float]
     constants: Mapping[str, float]
+    derived: Mapping[str, Expr]
     observables: Mapping[str, Expr]
     reactions: tuple[Reaction, ...]
     events: tuple[Event, ...]
     name: str | None
-    fixed: Mapping[str, str] = ReadOnlyDict()  # noqa: RUF009
+    fixed: Mapping[str, str] = ReadOnlyDict()
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -45,17 +47,25 @@ class Definition:
         parameters: Mapping[str, float],
         reactions: Iterable[Reaction],
         observables: Mapping[str, Formula],
-        constants: Mapping[str, float],
+        constants: Mapping[str, Formula],
         events: Iterable[Event],
         name: str | None,
     ) -> Definition:
         kinds = _kinds(species=species, parameter=parameters, constant=constants, observable=observables)
         if not species:
             raise ModelError("A network needs at least one species, as in species={'A': 10}.")
+        derived = {
+            x: known_tree(f"Constant {x!r}", v, kinds)
+            for x, v in constants.items()
+            if isinstance(v, str | Expr)
+        }
         return cls(
             starts=ReadOnlyDict({x: start_tree(x, start, kinds) for x, start in species.items()}),
             parameters=ReadOnlyDict({x: finite(f"Parameter {x!r}", v) for x, v in parameters.items()}),
-            constants=ReadOnlyDict({x: finite(f"Constant {x!r}", v) for x, v in constants.items()}),
+            constants=ReadOnlyDict(
+                {x: finite(f"Constant {x!r}", v) for x, v in constants.items() if x not in derived}
+            ),
+            derived=ReadOnlyDict(derived),
             observables=ReadOnlyDict(
                 {x: known_tree(f"Observable {x!r}", f, kinds) for x, f in observables.items()}
             ),
@@ -67,8 +77,8 @@ class Definition:
     @property
     def kinds(self) -> dict[str, str]:
         """What each name is."""
-        groups = self.starts, self.parameters, self.constants, self.observables
-        labels = "species", "parameter", "constant", "observable"
+        groups = self.starts, self.parameters, self.constants, self.derived, self.observables
+        labels = "species", "parameter", "constant", "constant", "observable"
         return {name: label for group, label in zip(groups, labels, strict=True) for name in group}
 
     def to_dict(self) -> dict[str, Any]:
@@ -83,7 +93,10 @@ class Definition:
             # Pairs, because the order of the species must survive JSON written with sorted keys.
             "species": [[name, plain(start)] for name, start in self.starts.items()],
             "parameters": [list(item) for item in self.parameters.items()],
-            "constants": [list(item) for item in self.constants.items()],
+            "constants": [
+                *map(list, self.constants.items()),
+                *([name, str(plain(formula))] for name, formula in self.derived.items()),
+            ],
             "observables": [[name, plain(formula)] for name, formula in self.observables.items()],
             "reactions": [
                 {
@@ -152,10 +165,7 @@ def start_tree(name: str, start: Formula, declared: Mapping[str, str]) -> Expr:
         raise ModelError(f"{what} must be a count. Give a distribution to TimeIntegrator(initial=...).")
     if isinstance(start, int) and start > LARGEST_EXACT:
         raise ModelError(f"{what} is above 2^53, too large for a count.")
-    tree = known_tree(what, start, declared)
-    if has_time(tree) or any(declared[x] == "species" for x in names(tree)):
-        raise ModelError(f"{what} may depend on parameters only, not on species or time.")
-    return tree
+    return known_tree(what, start, declared)
 
 
 def _kinds(**groups: Mapping[str, Any]) -> dict[str, str]:

@@ -11,16 +11,16 @@ from cmeframework.errors import ModelError
 from cmeframework.model.definition import Definition
 from cmeframework.model.events import Event
 from cmeframework.model.limits import within_limits
-from cmeframework.model.reaction import Reaction, mass_action
+from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.switches import Switches
 from cmeframework.model.timeline import BoundEvent, Timeline
-from cmeframework.model.tree import TIME_KEY, ZERO, has_time, names, number, substitute, symbol
+from cmeframework.model.tree import TIME_KEY, ZERO, has_time, keys, names, number, substitute, symbol
 
 
 def inlined(formulas: Mapping[str, Expr]) -> dict[str, Expr]:
     """Formulas that may use one another, each written out in the other names."""
-    uses = {name: sorted(x for x in names(formula) if x in formulas) for name, formula in formulas.items()}
+    uses = {name: sorted(x for x in keys(formula) if x in formulas) for name, formula in formulas.items()}
     result: dict[str, Expr] = {}
     try:
         for name in TopologicalSorter(uses).static_order():
@@ -39,11 +39,17 @@ class Dynamics:
         self._declared = definition.kinds
         targets = {name for event in definition.events for name in event.assignments}
         self.constants = ReadOnlyDict({x: v for x, v in definition.constants.items() if x not in targets})
-        self._meanings = inlined(
-            {**{x: number(v) for x, v in self.constants.items()}, **definition.observables}
-        )
-        stepped = {x: number(v) for x, v in definition.constants.items() if x in targets}
+        numbers = {name: number(value) for name, value in definition.constants.items()}
+        self._at_start = inlined({**numbers, **definition.derived, **definition.observables, TIME_KEY: ZERO})
+        held = {
+            name: self.start(f"Constant {name!r}", symbol(name)) for name in (*numbers, *definition.derived)
+        }
+        # A constant keeps its first value when an event sets a parameter in its formula.
+        stepped = {x: value for x, value in held.items() if x in targets or names(value) & targets}
         self._firsts = stepped | {x: symbol(x) for x in definition.parameters if x in targets}
+        self._meanings = inlined(
+            {**{x: v for x, v in held.items() if x not in stepped}, **definition.observables}
+        )
 
         events = [self._bound(event) for event in definition.events]
         self.state_events = [event for event in events if self._species_in(event.trigger)]
@@ -52,9 +58,8 @@ class Dynamics:
         timed = [event for event in events if not self._species_in(event.trigger)]
         self.timeline = Timeline(timed, self._firsts, definition.parameters)
 
-        self.observables = ReadOnlyDict(
-            {x: self.inline(symbol(x)) for x in (*definition.observables, *stepped)}
-        )
+        reported = (*definition.observables, *(name for name in held if name not in self.constants))
+        self.observables = ReadOnlyDict({name: self.inline(symbol(name)) for name in reported})
         self.propensities = tuple(map(self._propensity, definition.reactions))
         self.switches = Switches(self.propensities, definition.parameters)
         self.switch_times = tuple(sorted({*self.switches.times, *self.timeline.times} - {0.0}))
@@ -64,28 +69,25 @@ class Dynamics:
         """`expr` with observables, constants and the steps of parameters written out."""
         return substitute(substitute(expr, self._meanings), self.timeline.courses)
 
-    def start(self, name: str, expr: Expr) -> Expr:
-        """The formula of an initial count, before any event."""
-        start = substitute(substitute(expr, self._meanings), {**self._firsts, TIME_KEY: ZERO})
+    def start(self, what: str, expr: Expr) -> Expr:
+        """`expr` at time 0, before any event, as a formula of parameters."""
+        start = substitute(expr, self._at_start)
         if species := self._species_in(start):
-            raise ModelError(
-                f"The initial count of {name!r} may depend on parameters only, not on {species}."
-            )
+            raise ModelError(f"{what} may depend on parameters only, not on the species {species}.")
         return start
 
     def _species_in(self, expr: Expr) -> str:
         return ", ".join(sorted(name for name in names(expr) if name in self._definition.starts))
 
     def _propensity(self, reaction: Reaction) -> Expr:
-        law = reaction.law(self._declared)
-        if reaction.rate is None:
-            return self.inline(law)
-        if species := self._species_in(self.inline(law)):
+        if reaction.rate is not None and (
+            species := self._species_in(self.inline(reaction.law(self._declared)))
+        ):
             raise ModelError(
                 f"Reaction {reaction.label}: its rate depends on the species {species}. A rate is multiplied "
                 "by the reactants' counts; give the whole formula as propensity= instead."
             )
-        return self.inline(mass_action(law, reaction.reactants))
+        return self.inline(reaction.full_law(self._declared))
 
     def _bound(self, event: Event) -> BoundEvent:
         trigger, delay = (substitute(x, self._meanings) for x in (event.trigger, event.delay))

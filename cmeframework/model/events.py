@@ -80,7 +80,7 @@ class _Jump:
         scope = self._scope(np.asarray(states), values)
         for name, expr in self.assignments.items():
             counts = np.broadcast_to(evaluate(expr, scope), result.shape[:-1])
-            if not (valid := is_count(counts)).all():
+            if not (valid := is_count(counts, scale=1)).all():
                 first = tuple(np.argwhere(~valid)[0])
                 state = {x: np.broadcast_to(scope[x], counts.shape)[first] for x in sorted(names(expr))}
                 raise ModelError(

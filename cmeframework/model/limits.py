@@ -10,17 +10,24 @@ MAX_UNPACKED_BYTES = 100_000_000
 MAX_XML_DEPTH = 1_000
 MAX_FORMULA_DEPTH = 100
 MAX_FORMULA_NODES = 100_000
+MAX_CHAINED_OPERANDS = 2_000
+MAX_SUBMODELS = 1_000
 MAX_MASS_ACTION_ORDER = 100
 
-TOO_DEEP = f"a formula is nested more than {MAX_FORMULA_DEPTH} levels deep; write it more simply"
-TOO_LONG = f"a formula has more than {MAX_FORMULA_NODES:,} terms once written out; write it more simply"
+TOO_DEEP = f"a formula is nested deeper than the limit of {MAX_FORMULA_DEPTH} levels. Write it more simply."
+TOO_LONG = f"a formula, written out, is longer than the limit of {MAX_FORMULA_NODES:,} nodes. Shorten it."
+TOO_MANY_OPERANDS = f"a formula chains more than the limit of {MAX_CHAINED_OPERANDS:,} operands. Shorten it."
+
+
+class LimitError(ModelError):
+    """A fault that is unsafe or pointless to read past."""
 
 
 def within_limits(expr: Expr) -> Expr:
     """`expr` itself, unless it is too deep or too long."""
     depth, size = extent(expr)
     if depth > MAX_FORMULA_DEPTH:
-        raise ModelError(TOO_DEEP)
+        raise LimitError(TOO_DEEP)
     if size > MAX_FORMULA_NODES:
-        raise ModelError(TOO_LONG)
+        raise LimitError(TOO_LONG)
     return expr

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import json
+import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,17 +12,18 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from cmeframework.errors import ModelError, suggestion
-from cmeframework.model import propensities, state_events
+from cmeframework.errors import CMEWarning, ModelError, suggestion
+from cmeframework.model import description, diagnostics, propensities, state_events
 from cmeframework.model.conservation import conserved_sums
 from cmeframework.model.counts import is_count, why_no_count
 from cmeframework.model.definition import Definition, finite, known_tree, start_tree
 from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
-from cmeframework.model.formula import Formula, evaluate, names, substitute
-from cmeframework.model.reaction import Reaction, mass_action
+from cmeframework.model.formula import Formula, evaluate, formula_text, names, substitute
+from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.tree import call, symbol
+from cmeframework.storage import atomic_path
 
 
 class ReactionNetwork:
@@ -38,7 +40,8 @@ class ReactionNetwork:
     observables
         Named formulas of species, parameters and time. Results report them, and other formulas may use them.
     constants
-        Species held at a fixed amount, which may be fractional. Reactions do not change them.
+        Species held at a fixed amount, which may be fractional. Reactions do not change them. One that is
+        a formula of parameters, or that an event sets, is reported among the observables.
     events
         Changes at given times, or when the counts meet a condition.
     name
@@ -98,7 +101,7 @@ class ReactionNetwork:
         reactions: Iterable[Reaction] = (),
         *,
         observables: Mapping[str, Formula] | None = None,
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, Formula] | None = None,
         events: Iterable[Event] = (),
         name: str | None = None,
     ) -> None:
@@ -131,7 +134,10 @@ class ReactionNetwork:
             )
             for t, (label, x) in dynamics.timeline.resets.items()
         )
-        starts = {name: dynamics.start(name, start) for name, start in definition.starts.items()}
+        starts = {
+            name: dynamics.start(f"The initial count of {name!r}", start)
+            for name, start in definition.starts.items()
+        }
         if resets and resets[0].time == 0:
             starts |= {name: substitute(value, starts) for name, value in resets[0].assignments.items()}
         vars(self).update(
@@ -156,6 +162,67 @@ class ReactionNetwork:
                 reset.apply(np.zeros((1, len(species))))
         if triggered:
             state_events.check_exact(triggered, self.initial_counts, self.changes)
+
+    @classmethod
+    def from_sbml(
+        cls,
+        source: str | os.PathLike[str],
+        *,
+        system_size: float | None = None,
+        moles: bool = False,
+        volume: float | None = None,
+        round_counts: bool = False,
+        initial_counts: Mapping[str, float] | None = None,
+        fixed_species: Iterable[str] = (),
+        stochastic_mass_action: bool = False,
+        member: str | None = None,
+    ) -> ReactionNetwork:
+        """Import an SBML model exactly, or raise a `ModelError` that lists every obstacle.
+
+        By default one unit of substance is one molecule. What is doubtful is issued as a `CMEWarning`, and
+        kept in `warnings`.
+
+        Parameters
+        ----------
+        source
+            An SBML file of Level 1 to 3, plain or in gzip, bzip2, zip or OMEX; or SBML text.
+        system_size
+            The molecules in one unit of substance.
+        moles
+            Take that number from the declared unit and Avogadro's constant.
+        volume
+            Keep the concentrations, but in a compartment of this size, in the model's unit.
+        round_counts
+            Round fractional initial counts, and those that events assign, to the nearest whole number.
+        initial_counts
+            Counts in place of the file's, after any scaling.
+        fixed_species
+            Species to hold at their initial amount, like boundary species.
+        stochastic_mass_action
+            Rewrite mass action such as k X^2 for 2 X as k X (X - 1).
+        member
+            The file to read, in an archive that holds several models.
+        """
+        from cmeframework.model.sbml.reader import Options, read_network
+
+        held = (fixed_species,) if isinstance(fixed_species, str) else tuple(fixed_species)
+        options = Options(
+            system_size, moles, volume, round_counts, initial_counts or {}, held, stochastic_mass_action
+        )
+        network = read_network(source, member, options, cls._of)
+        for warning in network.warnings:
+            warnings.warn(warning, CMEWarning, stacklevel=2)
+        return network
+
+    def to_sbml(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The network as SBML Level 3 Version 2, which is also written to `path` if one is given."""
+        from cmeframework.model.sbml.writer import sbml_text
+
+        text = sbml_text(self)
+        if path is not None:
+            with atomic_path(path) as draft:
+                draft.write_text(text, encoding="utf-8")
+        return text
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A network is immutable: use with_parameters or with_initial_counts for a copy.")
@@ -192,10 +259,9 @@ class ReactionNetwork:
         kinds = self.definition.kinds
         stopped = known_tree("The condition", condition, kinds)
         running = call("not", stopped)
-        reactions = []
-        for x in self.reactions:
-            law = x.law(kinds) if x.rate is None else mass_action(x.law(kinds), x.reactants)
-            reactions.append(Reaction(x.equation, propensity=law * running, name=x.name))
+        reactions = [
+            Reaction(x.equation, propensity=x.full_law(kinds) * running, name=x.name) for x in self.reactions
+        ]
         events = []
         for event in self.events:
             assignments = {
@@ -216,7 +282,7 @@ class ReactionNetwork:
             return
         reasons = {
             "species": "it is a species. Make its initial count a formula of a parameter",
-            "constant": "it is a constant species. Make it a parameter",
+            "constant": "it is held constant, or derived from other values at the start. Use a parameter",
             "observable": "it is derived from other values by a rule. Use the parameters in that rule",
         }
         if reason := self.definition.fixed.get(name) or reasons.get(self.definition.kinds.get(name, "")):
@@ -239,10 +305,10 @@ class ReactionNetwork:
         assignments = [jump.assignments for jump in (*self.resets, *self.state_events)]
         return conserved_sums(self.species, self.changes, assignments)
 
-    @property
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the model."""
-        return self.definition.notes
+        return (*self.definition.notes, *diagnostics.doubts(self, self._dynamics.switches))
 
     def propensities_between(self, start: float, end: float) -> tuple[Expr, ...]:
         """The propensities on an interval with no switch inside, with the conditions on time resolved."""
@@ -277,9 +343,39 @@ class ReactionNetwork:
         """The network that `to_dict` gave."""
         return cls._of(Definition.from_dict(content))
 
+    def describe(self) -> str:
+        """What printing shows, and the conserved sums, how each propensity separates, and the warnings."""
+        return description.full_description(self)
+
+    def __repr__(self) -> str:
+        return description.summary(self)
+
+    def _repr_html_(self) -> str:
+        return description.summary_html(self)
+
     @cached_property
-    def _identity(self) -> str:
-        return json.dumps(self.to_dict() | {"notes": None}, sort_keys=True)
+    def _identity(self) -> tuple[Any, ...]:
+        """What the network means, however it was written."""
+
+        def texts(formulas: Mapping[str, Expr]) -> Mapping[str, str]:
+            return ReadOnlyDict({name: formula_text(x, ["time"]) for name, x in formulas.items()})
+
+        return (
+            (
+                self.species,
+                self.initial_counts,
+                texts(self.initial_formulas),
+                self.parameters,
+                self.constants,
+            ),
+            (
+                self.changes.tobytes(),
+                *(formula_text(x, ["time"]) for x in diagnostics.guarded_propensities(self)),
+                texts(self.observables),
+            ),
+            tuple((reset.time, texts(reset.assignments)) for reset in self.resets),
+            tuple(texts({"": event.condition, **event.assignments}) for event in self.state_events),
+        )
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, ReactionNetwork) and self._identity == other._identity)
@@ -292,7 +388,6 @@ def _initial_counts(starts: Mapping[str, Expr], parameters: Mapping[str, float])
     values = np.array([evaluate(start, parameters) for start in starts.values()])
     for name, value, valid in zip(starts, values, is_count(values), strict=True):
         if not valid:
-            raise ModelError(
-                f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}. Give a number of molecules."
-            )
+            problem = f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}."
+            raise ModelError(f"{problem} Give a number of molecules.")
     return ReadOnlyDict({name: round(value) for name, value in zip(starts, values.tolist(), strict=True)})

@@ -11,7 +11,7 @@ from sympy import Expr
 from cmeframework.errors import ModelError
 from cmeframework.model.counts import by_name, state_text
 from cmeframework.model.formula import evaluate, formula_text, has_time, names
-from cmeframework.model.tree import call
+from cmeframework.model.tree import call, is_call
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork
@@ -35,7 +35,7 @@ def values_at(network: ReactionNetwork, states: Any, time: float, values: Mappin
         for column in np.flatnonzero(change < 0):
             row[states[:, column] < -change[column]] = 0
         if (suspect := ~((row >= 0) & (row < np.inf))).any():
-            noise = _ROUND_OFF * evaluate(_magnitude(expr), scope, time)
+            noise = round_off(expr, scope, time)
             if (bad := suspect & ~(np.isfinite(row) & (-row <= noise))).any():
                 first = np.argmax(bad)
                 raise invalid(network, index, states[first], row[first], time)
@@ -43,10 +43,17 @@ def values_at(network: ReactionNetwork, states: Any, time: float, values: Mappin
     return np.ascontiguousarray(result.T)
 
 
+def round_off(expr: Expr, scope: Mapping[str, Any], time: Any) -> np.ndarray:
+    """How far from zero a formula that should vanish may come out."""
+    return _ROUND_OFF * evaluate(_magnitude(expr), scope, time)
+
+
 def _magnitude(expr: Expr) -> Expr:
     """The formula with nothing cancelling, which is the scale of its round-off."""
     if expr.is_Add or expr.is_Mul:
         return expr.func(*map(_magnitude, expr.args))
+    if is_call(expr, "piecewise"):
+        return call("piecewise", *(x if i % 2 else _magnitude(x) for i, x in enumerate(expr.operands)))
     return call("abs", expr)
 
 
@@ -56,9 +63,10 @@ def invalid(network: ReactionNetwork, index: int, state: Any, value: float, time
     if len(counts) > _MAX_SPECIES_SHOWN:
         counts = {name: count for name, count in counts.items() if name in names(expr)}
     when = f" and time {time:g}" if has_time(expr) else ""
-    kind = "negative" if value < 0 else "undefined (NaN)" if np.isnan(value) else "infinite"
+    kind = "a negative" if value < 0 else "an undefined" if np.isnan(value) else "an infinite"
+    formula = formula_text(expr, network.definition.kinds)
     return ModelError(
-        f"Reaction {network.reactions[index].label} has a{'' if value < 0 else 'n'} {kind} propensity, "
-        f"{value:g}, at the reachable state {state_text(counts) or 'at the start'}{when}. Change its formula, "
-        f"{formula_text(expr)}, or its parameters so that it is finite and not negative there."
+        f"Reaction {network.reactions[index].label} has {kind} propensity, "
+        f"{value:g}, at the reachable state {state_text(counts) or 'at the start'}{when}. Change its "
+        f"formula, {formula}, or its parameters so that it is finite and not negative there."
     )

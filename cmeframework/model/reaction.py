@@ -18,7 +18,7 @@ from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.tree import as_float
 
 _ARROW = re.compile(r"-{1,2}>|=>|→")
-_ENTRY = re.compile(rf"(?:([0-9]{{1,15}})\s*\*?\s*)?({NAME})")
+_ENTRY = re.compile(rf"(?:([0-9]{{1,16}})\s*\*?\s*)?({NAME})")
 _NOTHING = ("", "0", "∅")
 
 
@@ -87,16 +87,18 @@ class Reaction:
         """The tree of the rate or the propensity, whichever was given."""
         return as_tree(self.propensity if self.rate is None else self.rate, declared)
 
+    def full_law(self, declared: Container[str] = ()) -> Expr:
+        """The tree of the propensity: for mass action, the rate times the ways to choose the reactants."""
+        if self.rate is None:
+            return self.law(declared)
+        factors = [x for name, order in self.reactants.items() for x in falling_factors(name, order)]
+        orderings = math.prod(map(math.factorial, self.reactants.values()))
+        return sympy.Mul(self.law(declared), *factors, sympy.Rational(1, orderings))
+
 
 def falling_factors(name: str, order: int) -> list[Expr]:
     """The factors x, x - 1, ... that count the ordered choices of `order` molecules."""
     return [symbol(name) - taken for taken in range(order)]
-
-
-def mass_action(rate: Expr, reactants: Mapping[str, int]) -> Expr:
-    """The rate times the number of ways to choose the reactants."""
-    factors = [factor for name, order in reactants.items() for factor in falling_factors(name, order)]
-    return sympy.Mul(rate, *factors, sympy.Rational(1, math.prod(map(math.factorial, reactants.values()))))
 
 
 def equation_text(reactants: Mapping[str, int], products: Mapping[str, int]) -> str:

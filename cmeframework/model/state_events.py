@@ -71,7 +71,7 @@ def check_exact(events: Sequence[StateEvent], start: Mapping[str, int], changes:
 def _landings(
     event: StateEvent, events: Sequence[StateEvent], start: Mapping[str, int], changes: np.ndarray
 ) -> np.ndarray:
-    """Triggering states one jump from a quiet state, on a grid near zero and near each number in the events."""
+    """Triggering states one jump from a quiet one, on a grid near zero and near each number in the events."""
     formulas = [x for other in events for x in (other.condition, *other.assignments.values())]
     used = frozenset().union(*map(names, formulas))
     columns = [index for index, name in enumerate(event.species) if name in used]

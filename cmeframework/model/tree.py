@@ -40,6 +40,8 @@ class Call(Expr):
             operands = _open_branches(operands)
             if len(set(operands[::2])) == 1:
                 return operands[0]
+            if len(operands) == 3 and operands[::2] == (ONE, ZERO):
+                return truth(operands[1])
         elif name.name in ("and", "or"):
             decisive = name.name == "or"
             if any(x.is_Number and bool(as_float(x)) == decisive for x in operands):

@@ -1,0 +1,1 @@
+"""Reading and writing SBML. A model is imported exactly, or refused with every obstacle named."""

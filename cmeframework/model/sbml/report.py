@@ -1,0 +1,65 @@
+"""The obstacles and warnings that an import collects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import libsbml
+
+from cmeframework.errors import ModelError
+from cmeframework.model.limits import LimitError
+
+_MAX_SHOWN = 100
+
+
+class AlreadyRefused(Exception):
+    """A formula depends on another one, whose obstacle has been reported."""
+
+
+def describe(element: libsbml.SBase, name: str = "") -> str:
+    """An element as messages name it, such as "reaction 'R4' (line 12)"."""
+    words = "".join(f" {c.lower()}" if c.isupper() else c for c in element.getElementName())
+    name = name or element.getId()
+    return (
+        words + (f" {name!r}" if name else "") + (f" (line {element.getLine()})" if element.getLine() else "")
+    )
+
+
+class Report:
+    """Collects obstacles, so that one refusal lists them all."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self.obstacles: dict[str, None] = {}
+        self.notes: dict[str, None] = {}
+
+    def refuse(self, obstacle: str) -> None:
+        self.obstacles[obstacle] = None
+
+    def warn(self, note: str) -> None:
+        self.notes[note[0].upper() + note[1:]] = None
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        """Turn a `ModelError` into an obstacle and carry on, unless it is a limit that ends the import."""
+        try:
+            yield
+        except AlreadyRefused:
+            pass
+        except ModelError as error:
+            self.refuse(f"{subject}: {error}" if subject else str(error))
+            if isinstance(error, LimitError):
+                self.raise_if_refused()
+
+    def raise_if_refused(self) -> None:
+        obstacles = list(self.obstacles)
+        if len(obstacles) == 1:
+            raise ModelError(f"Cannot import {self.title}: {obstacles[0]}") from None
+        if obstacles:
+            if len(obstacles) > _MAX_SHOWN:
+                obstacles[_MAX_SHOWN:] = [f"and {len(obstacles) - _MAX_SHOWN} more."]
+            listing = "".join(f"\n- {obstacle}" for obstacle in obstacles)
+            raise ModelError(
+                f"Cannot import {self.title}, for {len(self.obstacles)} reasons:{listing}"
+            ) from None
