@@ -1,0 +1,8 @@
+"""Figures of results. A result's `plot` method calls one of these, and each returns matplotlib axes."""
+
+from cmeframework.plots.checks import predictive
+from cmeframework.plots.counts import distribution, first_passage, ranks, solution
+from cmeframework.plots.parameters import corner
+from cmeframework.plots.states import smoothed
+
+__all__ = ["corner", "distribution", "first_passage", "predictive", "ranks", "smoothed", "solution"]
