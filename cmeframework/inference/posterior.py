@@ -149,6 +149,11 @@ class Posterior:
         size = checked_count("size", size)
         return pd.DataFrame(self._density.sample(size, np.random.default_rng(seed)), columns=list(self.names))
 
+    def representatives(self, size: int = 48) -> pd.DataFrame:
+        """Points chosen so that averaging a smooth function over them beats as many random draws."""
+        points = self._density.cloud.representatives(checked_count("size", size))
+        return pd.DataFrame(points, columns=list(self.names))
+
     @property
     def flags(self) -> dict[str, str]:
         """Remarks on the parameters that lean on a bound, stay at their prior, or are known only jointly."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -81,19 +81,10 @@ class ParameterSpace:
 
     def points(self, values: Mapping[str, ArrayLike] | ArrayLike) -> np.ndarray:
         """Values by name (a mapping, Series or DataFrame) or by position, as an array (..., parameters)."""
-        try:
-            if hasattr(values, "keys"):
-                values = self._columns(values)
-            points = np.asarray(values, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"The values of {', '.join(self.names)} must be numbers: {error}") from error
-        if len(self) == 1 and points.shape[-1:] != (1,):
-            points = points[..., None]
-        if points.shape[-1:] != (len(self),) or np.isnan(points).any():
-            raise ModelError(
-                f"Give one number for each of {', '.join(self.names)}, by name or in this order."
-            )
-        return points
+        if hasattr(values, "keys"):
+            for name in values.keys():  # noqa: SIM118 - a Series iterates over its values
+                self.index(name)
+        return points_of(self.names, values)
 
     def inside(self, points: np.ndarray) -> np.ndarray:
         """The nearest points strictly within the bounds."""
@@ -127,9 +118,21 @@ class ParameterSpace:
         space._priors = {prior.name: prior for prior in priors}
         return space
 
-    def _columns(self, values: Any) -> np.ndarray:
-        for name in values.keys():  # noqa: SIM118 - a Series iterates over its values
-            self.index(name)
-        if missing := [name for name in self.names if name not in values]:
-            raise ModelError(f"No value is given for {', '.join(missing)}.")
-        return np.stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in self.names)), -1)
+
+def points_of(names: Sequence[str], values: Any) -> np.ndarray:
+    """Values by name or in the order of `names`, as an array (..., names)."""
+    wanted = f"Give a number, or an array of them, for each of {', '.join(names)}, by name or in this order."
+    try:
+        if not hasattr(values, "keys"):
+            points = np.asarray(values, dtype=float)
+        elif names:
+            points = np.stack(np.broadcast_arrays(*(np.asarray(values[name], float) for name in names)), -1)
+        else:
+            points = np.empty(0)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ModelError(f"{wanted} ({error!r})") from error
+    if len(names) == 1 and points.shape[-1:] != (1,):
+        points = points[..., None]
+    if points.shape[-1:] != (len(names),) or np.isnan(points).any():
+        raise ModelError(wanted)
+    return points

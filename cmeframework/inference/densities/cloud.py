@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtr, ndtri
 
 
@@ -49,10 +50,22 @@ class Cloud:
 
     def thinned(self, size: int) -> np.ndarray:
         """Equally weighted points, picked evenly along the weights. Heavy points may repeat."""
-        return self.points[self.picks(size)]
+        return self.points[self._picks(size)]
 
-    def picks(self, size: int) -> np.ndarray:
-        """The rows that `thinned` takes."""
+    def representatives(self, size: int) -> np.ndarray:
+        """Few points whose plain average of a smooth function is close to the cloud's, by kernel herding."""
+        candidates = self._picks(2048)
+        scores = self.normal_scores[candidates]
+        # Correlated directions count by their own spread.
+        scores = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0] * np.sqrt(len(scores))
+        kernel = np.exp(-cdist(scores, scores, "sqeuclidean") / (4 * scores.shape[1]))
+        attraction, repulsion, chosen = kernel.mean(axis=0), np.zeros(len(scores)), []
+        for count in range(1, size + 1):
+            chosen.append(np.argmax(count * attraction - repulsion))
+            repulsion += kernel[chosen[-1]]
+        return self.points[candidates[chosen]]
+
+    def _picks(self, size: int) -> np.ndarray:
         # An irrational stride does not fall in step with the periods of a Sobol sequence.
         levels = (0.5 + np.arange(size) * (np.sqrt(5) - 1) / 2) % 1
         return np.searchsorted(self.weights.cumsum(), levels).clip(max=len(self.weights) - 1)

@@ -36,8 +36,9 @@ _GROWTH = 0.6  # each round adds this share of the points so far
 def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 3000) -> Fit:
     """Compute the posterior with at most about `max_evaluations` likelihoods around each peak."""
     checked_count("max_evaluations", max_evaluations)
-    peaks = find_peaks(problem, rng)
-    results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
+    with problem.with_progress(expected=150 * (len(problem.space) + 1)) as problem:
+        peaks = find_peaks(problem, rng)
+        results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
     density = WarpedDensity(problem.space, [component for component, _ in results])
     error = _combined_error(density.shares, [error for _, error in results])
     if not error.excess < _USELESS:

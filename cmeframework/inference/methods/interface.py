@@ -7,11 +7,15 @@ not serve, and `SolverError` if it has no usable answer.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple, dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from cmeframework.errors import DataError
+from cmeframework.progress import progress
 
 if TYPE_CHECKING:
     from cmeframework.inference.densities.density import Density
@@ -20,6 +24,10 @@ if TYPE_CHECKING:
     from cmeframework.spaces.parameter_space import ParameterSpace
 
 LogFunction = Callable[[np.ndarray], np.ndarray]
+
+
+class NoPossibleStart(DataError):
+    """The likelihood is zero wherever a method has looked."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,18 @@ class Problem:
     def log_posterior(self, points: np.ndarray) -> np.ndarray:
         """log(prior × likelihood) at points within the bounds."""
         return self.space.log_prior(points) + self.log_likelihood(points)
+
+    @contextmanager
+    def with_progress(self, expected: int) -> Iterator[Problem]:
+        """The same problem, showing progress towards about this many likelihoods."""
+        with progress("Fitting", total=expected) as advance:
+
+            def log_likelihood(points: np.ndarray) -> np.ndarray:
+                values = self.log_likelihood(points)
+                advance(len(points))
+                return values
+
+            yield replace(self, log_likelihood=log_likelihood)
 
 
 @dataclass(frozen=True)

@@ -38,14 +38,10 @@ def fit_mcmc(
     """Run the chains until they reach the accuracy aimed at, or have used `max_evaluations` likelihoods."""
     checked_count("chains", chains)
     checked_count("max_evaluations", max_evaluations)
-    sampler = _Sampler(problem, find_peaks(problem, rng), chains, rng)
-    cycle = chains * (_JUMPS + 1)
-    spent = sampler.warm_up(max_evaluations // 2)
-    most_cycles = max(2, (max_evaluations - spent) // cycle)
-    run = sampler.run(min(max(8, 8000 // cycle), most_cycles))
-    while (shortfall := run.shortfall()) > 1 and run.cycles < most_cycles:
-        more = int(run.cycles * np.clip(1.1 * shortfall - 1, 0.1, 1)) + 1
-        run = run.extended(sampler.run(min(more, most_cycles - run.cycles)))
+    with problem.with_progress(expected=min(max_evaluations, 30_000)) as problem:
+        sampler = _Sampler(problem, find_peaks(problem, rng), chains, rng)
+        run = sampler.run_until_accurate(max_evaluations - sampler.warm_up(max_evaluations // 2))
+        summit = sampler.summit()
 
     names, agreement, sizes = problem.space.names, r_hat(run.draws), effective_size(normal_ranks(run.draws))
     stats = {
@@ -56,10 +52,10 @@ def fit_mcmc(
         "effective_size": dict(zip(names, sizes.tolist(), strict=True)),
     }
     unmixed = (
-        f"The chains have not mixed: R-hat of {names[agreement.argmax()]!r} is {agreement.max():.3f}, and the "
-        f"least effective sample size is {sizes.min():.0f}. Raise max_evaluations."
+        f"The chains have not mixed: R-hat of {names[agreement.argmax()]!r} is {agreement.max():.3f}, and "
+        f"the least effective sample size is {sizes.min():.0f}. Raise max_evaluations."
     )
-    density = ChainDensity(problem.space, run.draws, float(sizes.min()), sampler.summit())
+    density = ChainDensity(problem.space, run.draws, float(sizes.min()), summit)
     return Fit(density, run.log_evidence(), run.error(), stats, (unmixed,) * bool(agreement.max() > _MIXED))
 
 
@@ -157,6 +153,15 @@ class _Sampler:
             if (stage and 0.2 < efficiency < 1.2 * before) or spent + cycles * cycle > budget:
                 break
         return spent
+
+    def run_until_accurate(self, budget: int) -> _Run:
+        cycle = len(self._points) * (_JUMPS + 1)
+        most_cycles = max(2, budget // cycle)
+        run = self.run(min(max(8, 8000 // cycle), most_cycles))
+        while (shortfall := run.shortfall()) > 1 and run.cycles < most_cycles:
+            more = int(run.cycles * np.clip(1.1 * shortfall - 1, 0.1, 1)) + 1
+            run = run.extended(self.run(min(more, most_cycles - run.cycles)))
+        return run
 
     def run(self, cycles: int) -> _Run:
         draws, jumps, log_weights = zip(*(self._cycle() for _ in range(cycles)), strict=True)

@@ -10,11 +10,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import log_softmax, ndtri
 
-from cmeframework.errors import DataError
 from cmeframework.inference.densities.cloud import even_levels
 from cmeframework.inference.methods.ascent import Summit, climb, tentatively
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import LogFunction, Problem
+from cmeframework.inference.methods.interface import LogFunction, NoPossibleStart, Problem
 
 _TOLERANCE = 0.02
 _WIDEST = 1.5  # a cap on a peak's first estimated width, in the free variables
@@ -92,7 +91,7 @@ def _possible_start(
         return start
     scouts, heights = _scout(height, variables, start, rng)
     if not np.isfinite(heights).any():
-        raise DataError(
+        raise NoPossibleStart(
             f"The data are impossible at the model's parameter values and at {len(scouts)} others from the "
             "prior. Check the initial counts and the observation model, or start from other values."
         )

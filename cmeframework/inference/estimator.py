@@ -1,0 +1,278 @@
+"""From data to the posterior of a network's parameters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cmeframework.errors import CMEWarning, ModelError
+from cmeframework.inference.batches import SpreadLikelihood
+from cmeframework.inference.checkpoint import Checkpoint
+from cmeframework.inference.data import Data, Experiment, tables
+from cmeframework.inference.data_identity import DataCopy, measurements_digest
+from cmeframework.inference.likelihood import Likelihood
+from cmeframework.inference.methods.choice import METHOD_NAMES, first_good_fit, methods_taking, ranked
+from cmeframework.inference.methods.interface import Fit, LogFunction, NoPossibleStart, Problem
+from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
+from cmeframework.inference.point_estimate import PointEstimate, maximise
+from cmeframework.inference.posterior import Posterior
+from cmeframework.inference.posterior_flags import leaning_bounds
+from cmeframework.inference.prediction import HiddenStates, replicate
+from cmeframework.inference.smoother import Smoother
+from cmeframework.solve import TimeIntegrator
+from cmeframework.solve.arguments import checked_choice, checked_count
+from cmeframework.solve.solution import plain_settings
+from cmeframework.spaces.parameter_space import ParameterSpace, points_of
+from cmeframework.tt.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from cmeframework.storage import PathLike
+
+
+class PosteriorEstimator:
+    """Infers the parameters that have priors. The others keep the network's values.
+
+    Parameters
+    ----------
+    integrator : TimeIntegrator
+        The search for the posterior starts at its network's parameter values.
+    priors : ParameterSpace
+    observation : ObservationModel
+    method : {"auto", "joint", "cross", "mcmc"}
+        The master equation over states and parameters together; cross approximation from likelihoods at
+        chosen points; or Markov chains. "auto" tries the one expected to be cheapest, and switches if
+        that one fails or is inaccurate.
+    seed : int
+        The same seed gives the same result.
+    **options
+        For "joint", `basis_size` and `projection`. For "cross", `max_evaluations`. For "mcmc", `chains`
+        and `max_evaluations`.
+    """
+
+    def __init__(
+        self,
+        integrator: TimeIntegrator,
+        priors: ParameterSpace,
+        observation: ObservationModel,
+        method: str = "auto",
+        *,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        for given, wanted in ((integrator, TimeIntegrator), (priors, ParameterSpace)):
+            if not isinstance(given, wanted):
+                raise ModelError(
+                    f"A PosteriorEstimator needs a {wanted.__name__}, not a {type(given).__name__}. Write "
+                    "PosteriorEstimator(TimeIntegrator(StateSpace(network)), ParameterSpace(priors), noise)."
+                )
+        if not isinstance(seed, Integral) or seed < 0:
+            raise ModelError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
+        self._integrator, self._priors, self._observation = (
+            integrator,
+            priors,
+            checked_observation(observation),
+        )
+        for name in priors.names:
+            if name not in names_in(observation, "parameters"):
+                integrator.network.check_inferable(name)
+        self._method = checked_choice("method", method, ("auto", *METHOD_NAMES))
+        self._allowed, self._options, self._seed = methods_taking(method, options), options, int(seed)
+        self._last: tuple[DataCopy, Likelihood] | None = None
+
+    @property
+    def integrator(self) -> TimeIntegrator:
+        return self._integrator
+
+    @property
+    def priors(self) -> ParameterSpace:
+        return self._priors
+
+    @property
+    def observation(self) -> ObservationModel:
+        return self._observation
+
+    @property
+    def method(self) -> str:
+        """The method that was asked for. A posterior's `method` names the one that ran."""
+        return self._method
+
+    def fit(self, data: Data, *, executor: Any = None, checkpoint: PathLike | None = None) -> Posterior:
+        """The posterior given the data.
+
+        Parameters
+        ----------
+        data : DataFrame, Snapshots, Experiment or a list of them
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Its workers share the trajectories and the likelihoods.
+        checkpoint : path, optional
+            A file that keeps the likelihoods evaluated so far. If it exists, the fit resumes from it.
+        """
+        likelihood = self._likelihood(data, executor)
+        source = likelihood if executor is None else SpreadLikelihood(likelihood, executor)
+        journal = None if checkpoint is None else Checkpoint(checkpoint, self._identity(likelihood), source)
+        try:
+            with self._posed(data, likelihood, journal or source) as (problem, batch_sizes):
+                if len(self._allowed) > 1 and likelihood.engine != "tt":
+                    likelihood(problem.start)  # a list of states that outgrows its caps changes the engine
+                methods = ranked(self._allowed, problem, likelihood.engine)
+                method, fit = first_good_fit(methods, problem, self._seed, self._options)
+        finally:
+            if journal:
+                journal.write()
+        stats = {"likelihoods": sum(batch_sizes), "batches": len(batch_sizes), **fit.stats}
+        if journal:
+            stats["from_checkpoint"] = journal.replayed
+        engine = "tt" if method == "joint" else source.engine
+        return self._posterior(data, replace(fit, stats=stats), method, engine)
+
+    def log_likelihood(self, data: Data, values: Mapping[str, ArrayLike] | ArrayLike) -> Any:
+        """log p(data | values), with all normalising constants; -inf where the data are impossible.
+
+        The set-up is kept for as long as the data and the names stay the same.
+
+        Parameters
+        ----------
+        values : mapping or array_like
+            By name, in which case parameters that are left out keep the network's values; or rows in the
+            order of `priors.names`. Arrays give a result for each point, faster than single calls do.
+        """
+        names = tuple(values.keys()) if hasattr(values, "keys") else self._priors.names
+        points = points_of(names, values)
+        last = self._last
+        if last is None or last[1].names != names or not last[0].matches(data):
+            self._last = last = DataCopy(data), Likelihood(self._integrator, self._observation, data, names)
+        shape = points.shape[:-1]
+        logs = last[1](points.reshape(int(np.prod(shape)), len(names)))
+        return logs.reshape(shape) if shape else float(logs[0])
+
+    def maximum_likelihood(self, data: Data) -> PointEstimate:
+        """The values within the bounds that make the data most probable, with standard errors."""
+        likelihood = self._likelihood(data)
+        with self._posed(data, likelihood, likelihood) as (problem, _):
+            return maximise("maximum likelihood", problem.log_likelihood, problem, self._rng())
+
+    def maximum_posterior(self, data: Data) -> PointEstimate:
+        """The mode of the posterior, with standard errors from its curvature."""
+        likelihood = self._likelihood(data)
+        with self._posed(data, likelihood, likelihood) as (problem, _):
+            return maximise("maximum posterior", problem.log_posterior, problem, self._rng())
+
+    def predictive(self, posterior: Posterior, data: Data, draws: int = 200) -> Any:
+        """Simulate data sets with the rows of `data`, each with parameters drawn from the posterior.
+
+        Returns a `Predictive`, or a list of them if `data` holds several tables.
+        """
+        rng = self._rng()
+        values = self._checked(posterior).sample(checked_count("draws", draws), rng).to_dict("records")
+        checks = [
+            replicate(self._integrator, self._observation, table, values, rng) for table in tables(data)
+        ]
+        return checks if len(checks) > 1 else checks[0]
+
+    def hidden_states(
+        self, posterior: Posterior, data: Data, times: ArrayLike | None = None, points: int = 48
+    ) -> HiddenStates:
+        """Smooth the data at `points` parameter values that represent the posterior, and average."""
+        chosen = self._checked(posterior).representatives(checked_count("points", points))
+        return HiddenStates(self._integrator, self._observation, data, times, chosen.to_dict("records"))
+
+    def __repr__(self) -> str:
+        return f"<PosteriorEstimator of {', '.join(self._priors.names)}, method {self._method!r}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_last": None}
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
+
+    def _checked(self, posterior: Posterior) -> Posterior:
+        if not isinstance(posterior, Posterior) or set(posterior.names) != set(self._priors.names):
+            raise ModelError(f"The first argument must be a posterior of {', '.join(self._priors.names)}.")
+        return posterior
+
+    def _likelihood(self, data: Data, executor: Any = None) -> Likelihood:
+        integrator = self._integrator
+        if executor is not None and integrator.settings.threads is None:  # the workers are the parallelism
+            integrator = integrator._with(threads=1)
+        return Likelihood(integrator, self._observation, data, self._priors.names)
+
+    def _identity(self, likelihood: Likelihood) -> dict[str, Any]:
+        return {
+            "priors": self._priors.to_dict(),
+            "data, model or solver settings": likelihood.fingerprint,
+            "method or its options": [self._method, self._options],
+            "seed": self._seed,
+        }
+
+    def _start(self) -> np.ndarray:
+        """The network's values, unless the prior all but excludes them: they may be mere placeholders."""
+        values, start = self._integrator.network.parameters, []
+        for prior in self._priors.priors:
+            low, median, high = prior.quantile([1e-3, 0.5, 1 - 1e-3])
+            value = values.get(prior.name, median)
+            start.append(np.clip(value, low, high) if prior.lower < value < prior.upper else median)
+        return np.array(start)
+
+    @contextmanager
+    def _posed(
+        self, data: Data, likelihood: Likelihood, evaluate: LogFunction
+    ) -> Iterator[tuple[Problem, list[int]]]:
+        """The problem for a method to solve, and the sizes of the batches that it has asked for."""
+        batch_sizes, start = [], self._start()
+
+        def counted(points: np.ndarray) -> np.ndarray:
+            batch_sizes.append(len(points))
+            return evaluate(points)
+
+        try:
+            # The methods' matrices are small, and on one thread their results do not depend on the machine.
+            with one_blas_thread():
+                problem = Problem(self._priors, counted, start, self._integrator.settings, likelihood.courses)
+                yield problem, batch_sizes
+        except NoPossibleStart:
+            values = dict(zip(self._priors.names, start.tolist(), strict=True))
+            # The filter's own error names the row that is impossible.
+            Smoother(self._integrator, self._observation).filter(Experiment(data, parameters=values))
+            raise
+
+    def _posterior(self, data: Data, fit: Fit, method: str, engine: str) -> Posterior:
+        network, doubts = self._integrator.network, list(fit.doubts)
+        if not fit.error.excess <= 1:
+            doubts.append(
+                f"The posterior from method {method!r} may be inaccurate. Its estimated errors are: "
+                f"{fit.error}. Allow it more work, or compare with another method."
+            )
+        doubts += [
+            f"The posterior of {name!r} leans on the bound {bound:g}, so the result depends on that bound. "
+            "Widen it, unless it is a real limit."
+            for name, bound in leaning_bounds(fit.density).items()
+        ]
+        for doubt in doubts:
+            warnings.warn(doubt, CMEWarning, stacklevel=3)
+        settings = {
+            "method": self._method,
+            "options": self._options,
+            "integrator": plain_settings(self._integrator.settings),
+            "observation": repr(self._observation),
+            "data": measurements_digest(data, self._observation, network, self._priors.names),
+        }
+        return Posterior(
+            fit.density,
+            log_evidence=fit.log_evidence,
+            error=fit.error,
+            method=method,
+            engine=engine,
+            stats=fit.stats,
+            warnings=tuple(doubts),
+            network=network,
+            settings=settings,
+            seed=self._seed,
+        )
