@@ -29,7 +29,6 @@ from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.arguments import checked_choice, checked_count
 from cmeframework.solve.solution import plain_settings
 from cmeframework.spaces.parameter_space import ParameterSpace, points_of
-from cmeframework.tt.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -233,10 +232,10 @@ class PosteriorEstimator:
             return evaluate(points)
 
         try:
-            # The methods' matrices are small, and on one thread their results do not depend on the machine.
-            with one_blas_thread():
-                problem = Problem(self._priors, counted, start, self._integrator.settings, likelihood.courses)
-                yield problem, batch_sizes
+            yield (
+                Problem(self._priors, counted, start, self._integrator.settings, likelihood.courses),
+                batch_sizes,
+            )
         except NoPossibleStart:
             values = dict(zip(self._priors.names, start.tolist(), strict=True))
             # The filter's own error names the row that is impossible.

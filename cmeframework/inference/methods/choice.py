@@ -12,6 +12,7 @@ import numpy as np
 
 from cmeframework.errors import ModelError, SolverError, suggestion
 from cmeframework.inference.methods.interface import Fit, Problem
+from cmeframework.tt.threads import one_blas_thread
 
 # Each module has a function `fit_<name>`, and is imported on first use.
 _MODULES = {name: f"{__package__}.{name}" for name in ("joint", "cross", "mcmc")}
@@ -49,6 +50,7 @@ def ranked(allowed: Sequence[str], problem: Problem, engine: str) -> list[str]:
     return [name for name in order if name in allowed] or list(allowed[:1])
 
 
+@one_blas_thread
 def first_good_fit(
     methods: Sequence[str], problem: Problem, seed: int, options: Mapping[str, Any]
 ) -> tuple[str, Fit]:
