@@ -12,38 +12,48 @@ from cmeframework.tt.compiled import kernel
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-    from cmeframework.solve.sparse.chain import Chain
-
 _LONGEST_ELIMINATION = 1.5e9  # states × bandwidth²
-_MOST_RESTARTS = 300
+_LONGEST_FACTORISATION = 4e9
+_MOST_RESTARTS = 100
 
 
-def balanced(chain: Chain, max_memory: float) -> tuple[np.ndarray, float]:
-    """The law in which the flows within the list balance, and its residual relative to the total flow.
+class Balance:
+    """Finds the law in which the flows along given edges balance. The set-up serves any rates."""
 
-    Jumps that leave the list are ignored.
-    """
-    from scipy.sparse import diags_array
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+    def __init__(
+        self, states: np.ndarray, sources: np.ndarray, targets: np.ndarray, max_memory: float
+    ) -> None:
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    if len(chain) == 1:
-        return np.ones(1), 0.0
-    flows = chain.flows()
-    exits = flows.sum(axis=0)
-    rank = np.argsort(reverse_cuthill_mckee(flows.tocsr(), symmetric_mode=False))
-    entries = flows.tocoo()
-    sources, targets = rank[entries.col], rank[entries.row]
-    width = int(np.abs(sources - targets).max())
-    if len(chain) * width**2 < _LONGEST_ELIMINATION and 64 * len(chain) * width < max_memory:
-        band = np.zeros((len(chain), 2 * width + 1))
-        band[sources, targets - sources + width] = entries.data
-        law = _eliminate(band)[rank]
-    else:
-        jump_chain = (flows @ diags_array(1 / exits)).tocsc()
-        direct = implicit_work(chain.states, chain.states.shape[1], max_memory) < 4e9
-        law = np.maximum((_inverse_iteration if direct else _restarted_gmres)(jump_chain), 0) / exits
-    law /= law.sum()
-    return law, float(np.abs(flows @ law - exits * law).sum() / max(exits @ law, 1e-300))
+        self._size = size = len(states)
+        self._sources, self._targets = sources.astype(np.int32), targets.astype(np.int32)
+        pattern = csr_array((np.ones(len(sources)), (self._sources, self._targets)), shape=(size, size))
+        self._rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=False))
+        gaps = self._rank[targets] - self._rank[sources]
+        self._width = width = int(np.abs(gaps).max(initial=0))
+        self._places = self._rank[sources] * (2 * width + 1) + gaps + width
+        self._banded = size * width**2 < _LONGEST_ELIMINATION and 64 * size * width < max_memory
+        self._direct = implicit_work(states, states.shape[1], max_memory) < _LONGEST_FACTORISATION
+
+    def solve(self, rates: np.ndarray) -> tuple[np.ndarray, float]:
+        """The law, and its residual relative to the total flow."""
+        from scipy.sparse import csc_array
+
+        size, exits = self._size, np.bincount(self._sources, rates, self._size)
+        if self._banded:
+            band = np.bincount(self._places, rates, size * (2 * self._width + 1)).astype(float, copy=False)
+            law = _eliminate(band.reshape(size, -1))[self._rank]
+        else:
+            exits = np.maximum(exits, 1e-300)
+            steps = csc_array(
+                (rates / exits[self._sources], (self._targets, self._sources)), shape=(size, size)
+            )
+            law = np.maximum((_inverse_iteration if self._direct else _restarted_gmres)(steps), 0) / exits
+        with np.errstate(all="ignore"):  # a law that overflows has a residual of NaN
+            law /= law.sum()
+            inflow = np.bincount(self._targets, rates * law[self._sources], size)
+            return law, float(np.abs(inflow - exits * law).sum() / max(exits @ law, 1e-300))
 
 
 def _inverse_iteration(jump_chain: csc_array) -> np.ndarray:
@@ -65,7 +75,7 @@ def _restarted_gmres(jump_chain: csc_array) -> np.ndarray:
     for _ in range(100):
         guess = (guess + steps @ guess) / 2
     system = LinearOperator(steps.shape, lambda x: x - steps @ x + guess * x.sum(), dtype=float)
-    return lgmres(system, guess, guess, rtol=1e-14, maxiter=_MOST_RESTARTS // 3, inner_m=20)[0]
+    return lgmres(system, guess, guess, rtol=1e-14, maxiter=_MOST_RESTARTS, inner_m=20)[0]
 
 
 @kernel(fastmath={"contract", "reassoc"})

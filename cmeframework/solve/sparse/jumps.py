@@ -30,7 +30,8 @@ class Jumps:
         self._box = [
             (k, space.sizes[name]) for k, name in enumerate(self.network.species) if name in space.sizes
         ]
-        self._reflects = space.boundary == "reflecting" and bool(self._box)
+        self.boxed = bool(self._box)
+        self._reflects = space.boundary == "reflecting" and self.boxed
         self._consumed = [(r, k, -self.changes[r, k]) for r, k in np.argwhere(self.changes < 0)]
 
     @cached_property
@@ -44,6 +45,10 @@ class Jumps:
         for k, size in self._box:
             beyond |= states[..., k] >= size
         return beyond
+
+    def excluded(self, states: np.ndarray) -> np.ndarray:
+        """Which states no path can rest in: those beyond the box, and those that trigger an event."""
+        return np.any([self.outside(states), *(x.holds(states) for x in self.network.state_events)], axis=0)
 
     def reflects(self, species: int) -> bool:
         """Whether a reflecting boundary bounds this species."""

@@ -11,7 +11,7 @@ import numpy as np
 from cmeframework.errors import ModelError, SolverError, TooLargeError
 from cmeframework.solve.protocol import ErrorEstimate, Settings
 from cmeframework.solve.sparse.atlas import Atlas
-from cmeframework.solve.sparse.balance import balanced
+from cmeframework.solve.sparse.balance import Balance
 from cmeframework.solve.sparse.chain import Chain
 from cmeframework.solve.sparse.jumps import Rates
 from cmeframework.solve.sparse.stepper import Cloud
@@ -43,7 +43,7 @@ def stationary_law(settings: Settings) -> tuple[Cloud, ErrorEstimate]:
     atlas = _atlas(settings.space, settings.max_memory)
     depth = max(settings.tol * _RIM_SHARE_OF_TOL, 1e-250)
     found = _search(atlas, depth, _FARTHEST_SEARCH)
-    if found.residual > max(min(settings.tol, 1e-8), 1e-11):
+    if not found.residual <= max(min(settings.tol, 1e-8), 1e-11):
         raise SolverError(
             f"The stationary distribution did not converge: its relative residual is {found.residual:.1e} on "
             f"{len(found.law):,} states. Solve to a late time instead, or try engine='tt'."
@@ -138,7 +138,8 @@ def _candidates(atlas: Atlas, support: np.ndarray) -> list[_Candidate]:
         reached = labels[breadth_first_order(graph, members[0], return_predecessors=False)]
         if not notable[reached[reached != label]].any():
             part = chain.part(members)
-            law, residual = balanced(part, atlas.max_memory)
+            flows = part.flows().tocoo()
+            law, residual = Balance(part.states, flows.col, flows.row, atlas.max_memory).solve(flows.data)
             candidates.append(_Candidate(support[members], part, law, residual, law * leaving[members]))
     return candidates
 

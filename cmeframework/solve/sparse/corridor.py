@@ -1,0 +1,184 @@
+"""A corridor: for each stage of a time course, the states through which its likely paths run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmeframework.solve.sparse.flow import Flow
+from cmeframework.solve.sparse.guide import log_factors, log_likelihoods
+from cmeframework.solve.sparse.index import ABSENT, StateIndex
+from cmeframework.solve.sparse.lane_kernels import carry
+from cmeframework.solve.sparse.lanes import LANES, in_threads, to_lanes
+
+if TYPE_CHECKING:
+    from cmeframework.model import ReactionNetwork
+    from cmeframework.solve.protocol import Factor, Reading
+    from cmeframework.solve.sparse.stages import Points, Stage
+
+DEEPEST_CUTOFF = 1e-295
+
+
+class Gate:
+    """The passage from one list of states to the next, through the likelihood of a reading."""
+
+    def __init__(
+        self,
+        network: ReactionNetwork,
+        landing: np.ndarray,
+        places: np.ndarray,
+        size: int,
+        reading: Reading | None,
+    ) -> None:
+        """State i becomes `landing[i]`, which has the place `places[i]` among `size` rows, or is `ABSENT`."""
+        factors = reading.factors if reading else ()
+        sources = np.flatnonzero(places != ABSENT)
+        logs = log_likelihoods(
+            [f for f in factors if not f.parameters], network, landing.take(sources, axis=0)
+        )
+        self._sources, logs = sources[logs > -np.inf], logs[logs > -np.inf]
+        self._targets, self._sizes = places[self._sources].astype(np.int64), (len(landing) + 1, size)
+        self._log_scale = logs.max() if len(logs) else 0.0
+        self._weights = np.exp(logs - self._log_scale)
+        self._tuned: list[tuple[Factor, dict[str, np.ndarray], np.ndarray]] = []
+        for factor in (f for f in factors if f.parameters and len(logs)):
+            counts = landing[self._sources][:, [network.species.index(name) for name in factor.species]]
+            distinct = StateIndex(counts[:0])
+            rows = distinct.add(counts)
+            self._tuned.append(
+                (factor, dict(zip(factor.species, distinct.states.T[:, :, None].copy(), strict=True)), rows)
+            )
+
+    def forward(self, vectors: np.ndarray, points: Points, logs: np.ndarray) -> np.ndarray:
+        """The normalised vectors beyond the gate. Their sums' logarithms are added to `logs`."""
+        logs += self._log_scale
+        if self._tuned:
+            vectors = vectors.copy()
+            vectors[:, self._sources] *= self._tuned_weights(points, logs)
+        return carry(vectors, self._sources, self._targets, self._weights, self._sizes[1], logs)
+
+    def backward(self, messages: np.ndarray, points: Points) -> np.ndarray:
+        """The messages before the gate, up to a factor."""
+        ignored = np.zeros((len(messages), LANES))
+        messages = carry(messages, self._targets, self._sources, self._weights, self._sizes[0], ignored)
+        if self._tuned:
+            messages[:, self._sources] *= self._tuned_weights(points, ignored)
+        return messages
+
+    def _tuned_weights(self, points: Points, logs: np.ndarray) -> np.ndarray:
+        """The product of the factors that depend on parameters, scaled by what is added to `logs`."""
+        total = np.zeros((len(self._sources), len(points)))
+        for factor, counts, rows in self._tuned:
+            total += log_factors([factor], {**points.values, **counts}, (rows.max() + 1, len(points)))[rows]
+        peaks = np.maximum(total.max(axis=0), -1e300)
+        logs += peaks.reshape(logs.shape)
+        return to_lanes(np.exp(total - peaks))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the paths of one chunk of points look like, given all the readings."""
+
+    log_likelihoods: np.ndarray
+    visits: list[np.ndarray]  # for each stage, states × lanes
+    fits: np.ndarray  # stages × lanes: the probability of the readings to come, over that from the best state
+    start_fits: np.ndarray
+
+
+@dataclass(frozen=True)
+class Corridor:
+    """Fixed states, steps and Poisson cutoffs for a time course. Its likelihood is a lower bound."""
+
+    stages: Sequence[Stage]
+    flows: list[Flow]
+    gates: list[Gate]  # before each stage, and after the last
+    cutoffs: np.ndarray
+
+    @classmethod
+    def through(
+        cls,
+        start: np.ndarray,
+        stages: Sequence[Stage],
+        readings: Sequence[Reading | None],
+        supports: Sequence[np.ndarray],
+        cutoffs: np.ndarray,
+        threads: int,
+    ) -> Corridor:
+        network, jumps = stages[0].laws.network, stages[0].laws.jumps
+        flows = in_threads(lambda i: Flow(stages[i].laws, supports[i]), range(len(stages)), threads)
+
+        def gate(i: int) -> Gate:
+            landing, reading = (
+                (stages[i - 1].landing(supports[i - 1]), readings[i - 1]) if i else (start, None)
+            )
+            if i == len(stages):
+                return Gate(network, landing, np.where(jumps.outside(landing), ABSENT, 0), 1, reading)
+            return Gate(network, landing, flows[i].index.find(landing), len(flows[i]) + 1, reading)
+
+        return cls(
+            stages,
+            flows,
+            in_threads(gate, range(len(stages) + 1), threads),
+            np.maximum(cutoffs, DEEPEST_CUTOFF),
+        )
+
+    @property
+    def widest(self) -> int:
+        return max(map(len, self.flows))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(flow.nbytes for flow in self.flows)
+
+    def log_likelihoods(
+        self, start: np.ndarray, points: Points, kept: list[np.ndarray] | None = None
+    ) -> np.ndarray:
+        """NaN at points that are stiff or have a rate that is not valid. `kept` collects the vectors around each stage."""
+        logs, failed = np.zeros((len(start), LANES)), np.zeros((len(start), LANES), dtype=bool)
+        vectors = self.gates[0].forward(start, points, logs)
+        for stage, flow, gate, cutoff in zip(
+            self.stages, self.flows, self.gates[1:], self.cutoffs, strict=True
+        ):
+            if kept is not None:
+                kept += [vectors.copy(), vectors]
+            for piece in flow.pieces(points, stage.knots, failed):
+                if failed.any() or logs.min() == -np.inf:
+                    piece.duration[failed | (logs == -np.inf)] = 0
+                flow.advance(vectors, piece, cutoff, failed)
+            vectors = gate.forward(vectors, points, logs)
+        return np.where(failed, np.nan, logs).ravel()
+
+    def survey(self, start: np.ndarray, points: Points, threads: int) -> Survey:
+        """The forward-backward pass for one chunk."""
+        ahead: list[np.ndarray] = []
+        passes = [lambda: self.log_likelihoods(start, points, ahead), lambda: self._messages(points)]
+        logs, (first, *behind) = in_threads(lambda run: run(), passes, threads)
+        possible = logs > -np.inf
+
+        def visits(i: int) -> np.ndarray:
+            pieces = list(
+                self.flows[i].pieces(points, self.stages[i].knots, np.zeros((1, LANES), dtype=bool))
+            )
+            for piece in pieces:
+                piece.duration[:] *= possible
+            return self.flows[i].visits(ahead[2 * i], behind[i], pieces, self.cutoffs[i]) * possible
+
+        fits = np.array([_fit(law, message) for law, message in zip(ahead[1::2], behind, strict=True)])
+        return Survey(logs, in_threads(visits, range(len(behind)), threads), fits, _fit(start, first[:, :-1]))
+
+    def _messages(self, points: Points) -> list[np.ndarray]:
+        """The likelihood of what is to come, up to factors: on the start's states, and at the end of each stage."""
+        messages, kept, failed = np.ones((1, 1, LANES)), [], np.zeros((1, LANES), dtype=bool)
+        for i in reversed(range(len(self.stages))):
+            messages = self.gates[i + 1].backward(messages, points)
+            kept.append(messages.copy())
+            for piece in reversed(list(self.flows[i].pieces(points, self.stages[i].knots, failed))):
+                self.flows[i].advance(messages, piece, self.cutoffs[i], failed, backward=True)
+        return [self.gates[0].backward(messages, points), *reversed(kept)]
+
+
+def _fit(law: np.ndarray, message: np.ndarray) -> np.ndarray:
+    return np.einsum("cil,cil->l", law, message) / np.maximum(message[0].max(axis=0, initial=0), 1e-305)

@@ -1,0 +1,95 @@
+"""The initial law at each point of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmeframework.solve.sparse.balance import Balance
+from cmeframework.solve.sparse.engine import SparseEngine
+from cmeframework.solve.sparse.flow import Flow
+from cmeframework.solve.sparse.index import ABSENT, StateIndex
+from cmeframework.solve.sparse.jumps import Jumps
+from cmeframework.solve.sparse.lanes import LANES, from_lanes, to_lanes
+from cmeframework.solve.sparse.stages import Laws, Points, settings_at
+
+if TYPE_CHECKING:
+    from cmeframework.solve.protocol import Settings
+
+_MARGIN = 1e-4  # a support made for one point is this much deeper, so that it serves its neighbours
+
+
+class FixedStart:
+    """A law that the parameters do not change."""
+
+    def __init__(self, settings: Settings, depth: float) -> None:
+        self._settings, self._depth = settings, depth
+        start = SparseEngine(replace(settings, tol=depth)).start()
+        self.states, self._column = start.states, start.probabilities[:, None]
+
+    def laws(self, points: Points, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities of `states` (chunk, state, lane), and what each point's law leaves out."""
+        return np.tile(self._column, (len(points) // LANES, 1, LANES)), np.zeros(len(points))
+
+    def covering(self, points: Points, depth: float) -> FixedStart:
+        """A start that leaves out less than `depth` at these points."""
+        return self if depth >= self._depth else FixedStart(self._settings, depth * _MARGIN)
+
+
+class StationaryStart:
+    """Each point's stationary law, on a list of states that they share."""
+
+    def __init__(self, settings: Settings, names: Sequence[str], states: np.ndarray) -> None:
+        self._settings, self._names, self.states = settings, names, states
+        network = settings.space.network
+        self._flow = flow = Flow(Laws(Jumps(settings.space), network.propensities, names), states)
+        self._inner = (flow.targets < len(flow)) & (flow.targets != flow.sources)
+        if len(states):
+            self._balance = Balance(
+                states, flow.sources[self._inner], flow.targets[self._inner], settings.max_memory
+            )
+        wider = StateIndex(states)
+        exits = flow.laws.jumps.targets(states, flow.laws.shapes_at(states) > 0, wider.add)[0]
+        self._rim = ((exits >= len(states)) & ~flow.laws.jumps.outside(wider.states)[exits]).any(axis=1)
+
+    def laws(self, points: Points, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        flow, laws = self._flow, np.zeros((len(self.states), len(points)))
+        if not len(flow):
+            return to_lanes(laws), np.ones(len(points))
+        table = from_lanes(flow.table(points, failed))
+        shapes, channels = flow.shapes[self._inner], flow.channels[self._inner]
+        for point in range(points.count):
+            rates = shapes * table[channels, point]
+            laws[:, point], residual = self._balance.solve(rates)
+            # A rate of 0 may cut the states in two, and then only a search can tell where the law lies.
+            failed.flat[point] |= not (residual < 1e-9 and rates.all())
+        laws[:, points.count :] = laws[:, [points.count - 1]]
+        return to_lanes(np.nan_to_num(laws)), self._rim @ laws
+
+    def covering(self, points: Points, depth: float) -> StationaryStart:
+        start = self
+        for _ in range(points.count):
+            rims = start.laws(points, np.zeros((len(points) // LANES, LANES), dtype=bool))[1]
+            if not rims.max() > depth:
+                break
+            at_point = settings_at(self._settings, self._names, points.rows[np.argmax(rims)], depth * _MARGIN)
+            states, index = SparseEngine(at_point).stationary().states, StateIndex(start.states)
+            if (index.find(states) != ABSENT).any():
+                index.add(states)
+                states = index.states.copy()
+            start = StationaryStart(self._settings, self._names, states)
+        return start
+
+
+Start = FixedStart | StationaryStart
+
+
+def lane_start(settings: Settings, names: Sequence[str]) -> Start:
+    if isinstance(settings.initial, str):
+        return StationaryStart(
+            settings, names, np.empty((0, len(settings.space.network.species)), dtype=np.int64)
+        )
+    return FixedStart(settings, settings.tol * _MARGIN)

@@ -1,0 +1,142 @@
+"""Eight parameter points side by side: the layout of their arrays, and SIMD operations for kernels.
+
+Arrays over points have the axes (chunk, row, lane). The operations are written as LLVM vectors,
+because the compiler does not reliably vectorise so short a loop. LLVM maps them to any processor.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+_BLOCK_ROWS = 1 << 14  # keeps a block's vectors in the cache
+_BLOCK_WORK = 1e7  # keeps a thread's task short
+_LEAST_SHARED_WORK = 3e5  # below this, threads cost more than they save
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def filled(points: np.ndarray) -> np.ndarray:
+    """`points`, with the last one repeated until they fill whole chunks."""
+    return points[np.minimum(np.arange(-(-len(points) // LANES) * LANES), len(points) - 1)]
+
+
+def to_lanes(values: np.ndarray) -> np.ndarray:
+    """(..., row, point) -> (..., chunk, row, lane)."""
+    split = values.reshape(*values.shape[:-1], values.shape[-1] // LANES, LANES)
+    return np.array(np.swapaxes(split, -2, -3), order="C")
+
+
+def from_lanes(values: np.ndarray) -> np.ndarray:
+    """(chunk, row, lane) -> (row, point)."""
+    return np.swapaxes(values, 0, 1).reshape(values.shape[1], len(values) * LANES)
+
+
+def thread_count(threads: int | None) -> int:
+    """The number asked for; by default, what OMP_NUM_THREADS or else the machine allows."""
+    if threads:
+        return threads
+    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit() and int(limit):
+        return int(limit)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+    """`map` over a pool of threads. Ctrl-C waits only for the tasks that have begun."""
+    if threads == 1 or len(items) < 2:
+        return [task(item) for item in items]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(task, items))
+
+
+def in_blocks(
+    task: Callable[[np.ndarray], Result], points: np.ndarray, rows: int, work: float, threads: int | None
+) -> list[Result]:
+    """Run `task` on blocks of points. A chunk has vectors of `rows` rows, and `work` edges in all its stages."""
+    chunks = -(-len(points) // LANES)
+    threads = thread_count(threads) if work * chunks > _LEAST_SHARED_WORK else 1
+    most = max(min(_BLOCK_ROWS // (rows + 1), int(_BLOCK_WORK / (work + 1))), 1)
+    blocks = min(-(-chunks // (most * threads)) * threads, chunks)
+    return in_threads(task, np.split(points, LANES * (np.arange(1, blocks) * chunks // blocks)), threads)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_VECTOR, _LLVM_VECTOR = _VectorType(), ir.VectorType(ir.DoubleType(), LANES)
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _LLVM_VECTOR)
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _LLVM_VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """A row of a contiguous array whose last axis is the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row_pointer(context, builder, signature, arguments), align=8)
+
+    return _VECTOR(array, row), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=8)
+
+    return types.void(array, row, vector), generate
+
+
+@intrinsic
+def splat(typing: Any, number: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_LLVM_VECTOR(None), arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return _VECTOR(types.float64), generate
+
+
+@intrinsic
+def times(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(*arguments, flags=["contract"])
+
+    return _VECTOR(left, right), generate
+
+
+@intrinsic
+def plus(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=["contract"])
+
+    return _VECTOR(left, right), generate
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+    return _VECTOR(left, right), generate

@@ -1,0 +1,170 @@
+"""The time line of a batch, and its propensities split into what varies between points and what does not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from sympy import Expr, Mul
+
+from cmeframework.model import formula
+from cmeframework.solve.sparse import magnus
+from cmeframework.solve.sparse.index import StateIndex
+from cmeframework.solve.sparse.jumps import ROUND_OFF, Jumps
+from cmeframework.solve.sparse.lanes import filled
+
+if TYPE_CHECKING:
+    from cmeframework.model import ReactionNetwork
+    from cmeframework.model.events import Reset
+    from cmeframework.solve.protocol import Settings
+
+
+class Points:
+    """Parameter values, filled up to whole chunks."""
+
+    def __init__(self, names: Sequence[str], points: np.ndarray) -> None:
+        self.count, self.rows = len(points), filled(points)
+        self.values = dict(zip(names, np.ascontiguousarray(self.rows.T), strict=True))
+        self.tables: dict[Laws, tuple[np.ndarray, np.ndarray]] = {}  # those that many stages share
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+@dataclass(frozen=True)
+class Region:
+    """The smallest box around some points."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(cls, points: np.ndarray) -> Region:
+        return cls(points.min(axis=0), points.max(axis=0))
+
+    def including(self, points: np.ndarray) -> Region:
+        return self.around(np.vstack([self.low, self.high, points]))
+
+    def holds(self, points: np.ndarray, factor: float) -> np.ndarray:
+        """Which points are inside, once each side has moved outwards by a factor."""
+        low, high = (
+            np.minimum(self.low * factor, self.low / factor),
+            np.maximum(self.high * factor, self.high / factor),
+        )
+        return ((points >= low) & (points <= high)).all(axis=1)
+
+
+class Laws:
+    """Each propensity as shape(counts) × scale(inferred parameters, time, and any counts entangled with them)."""
+
+    def __init__(self, jumps: Jumps, propensities: Iterable[Expr], names: Sequence[str]) -> None:
+        self.jumps, self.network = jumps, jumps.network
+        self.shapes, self.scales = [], []
+        for law in propensities:
+            factors = Mul.make_args(law)
+            varies = [formula.has_time(x) or not formula.names(x).isdisjoint(names) for x in factors]
+            self.scales.append(Mul(*(x for x, flag in zip(factors, varies, strict=True) if flag)))
+            self.shapes.append(Mul(*(x for x, flag in zip(factors, varies, strict=True) if not flag)))
+        self.entangled = [
+            [k for k, x in enumerate(self.network.species) if x in formula.names(scale)]
+            for scale in self.scales
+        ]
+        self.varying = any(map(formula.has_time, self.scales))
+
+    def shapes_at(self, states: np.ndarray) -> np.ndarray:
+        """States × reactions. NaN marks a shape that is negative or not finite."""
+        values = {
+            **self.network.parameters,
+            **dict(zip(self.network.species, np.array(states.T, dtype=float, order="C"), strict=True)),
+        }
+        shapes = np.empty((len(self.shapes), len(states)))
+        for row, shape in zip(shapes, self.shapes, strict=True):
+            row[:] = formula.evaluate(shape, values)
+        shapes[~((shapes >= -ROUND_OFF) & (shapes < np.inf))] = np.nan
+        return np.ascontiguousarray(np.where(self.jumps.possible(states), np.maximum(shapes.T, 0), 0))
+
+    def scales_at(
+        self, reaction: int, counts: np.ndarray, values: Mapping[str, np.ndarray], times: np.ndarray
+    ) -> np.ndarray:
+        """A reaction's scale, in a shape that broadcasts to times × rows of its entangled counts × points."""
+        columns = {self.network.species[k]: counts[:, [j]] for j, k in enumerate(self.entangled[reaction])}
+        return formula.evaluate(
+            self.scales[reaction], {**self.network.parameters, **values, **columns}, times[:, None, None]
+        )
+
+    def successors(self, index: StateIndex, states: np.ndarray) -> None:
+        """Add to `index` the states that one jump leads to."""
+        self.jumps.targets(states, self.shapes_at(states) > 0, index.add)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A time without a switch, and the timed event at its end. Magnus steps run between the `knots`."""
+
+    laws: Laws
+    knots: np.ndarray
+    reset: Reset | None
+
+    @property
+    def end(self) -> float:
+        return float(self.knots[-1])
+
+    def landing(self, states: np.ndarray) -> np.ndarray:
+        """Where the event at the end puts these states."""
+        return states if self.reset is None else self.reset.apply(states)
+
+    def divided(self, parts: int) -> Stage:
+        """The same with every Magnus step cut into `parts`."""
+        if not self.laws.varying:
+            return self
+        positions = np.arange((len(self.knots) - 1) * parts + 1) / parts
+        return replace(self, knots=np.interp(positions, np.arange(len(self.knots)), self.knots))
+
+    def resolving(self, points: Points, states: np.ndarray) -> Stage:
+        """The same with knots that resolve the rates of these points, at a few of these states."""
+        laws, some = self.laws, states[:: len(states) // 4 + 1]
+        if not laws.varying or self.knots[0] == self.end:
+            return self
+
+        def curves(times: np.ndarray) -> np.ndarray:
+            scales = (
+                laws.scales_at(r, some[:, ks], points.values, times) for r, ks in enumerate(laws.entangled)
+            )
+            return np.concatenate([x.reshape(len(times), -1).T for x in scales if x.ndim == 3])
+
+        return replace(
+            self, knots=np.union1d(self.knots, magnus.resolving_knots(curves, self.knots[0], self.end))
+        )
+
+
+def stages_until(jumps: Jumps, names: Sequence[str], stops: Sequence[float]) -> list[Stage]:
+    """Stages that end at every one of the increasing `stops`. One at time 0 gets a stage of no length."""
+    network, stages, start = jumps.network, [], 0.0
+    known: dict[tuple[Expr, ...], Laws] = {}
+    resets = {reset.time: reset for reset in network.resets}
+    for stop in stops:
+        for low, high in magnus.intervals(network, start, stop) if stop > start else [(start, stop)]:
+            propensities = tuple(network.propensities_between(low, high))
+            if propensities not in known:
+                known[propensities] = Laws(jumps, propensities, names)
+            stages.append(
+                Stage(known[propensities], np.array([low, high]), resets.get(high) if high > low else None)
+            )
+        start = stop
+    return stages
+
+
+def shares_structure(network: ReactionNetwork, names: Sequence[str]) -> bool:
+    """Whether all values of these parameters give the same start, switch times and events."""
+    formulas = [*network.initial_formulas.values(), *(event.condition for event in network.state_events)]
+    formulas += [x for event in (*network.resets, *network.state_events) for x in event.assignments.values()]
+    return set(names).isdisjoint(set(network.switch_parameters).union(*map(formula.names, formulas)))
+
+
+def settings_at(settings: Settings, names: Sequence[str], point: np.ndarray, tol: float) -> Settings:
+    """The settings of an engine for one point."""
+    network = settings.space.network
+    own = {name: float(value) for name, value in zip(names, point, strict=True) if name in network.parameters}
+    return replace(settings, space=settings.space.with_network(network.with_parameters(**own)), tol=tol)
