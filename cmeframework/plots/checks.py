@@ -14,7 +14,7 @@ from cmeframework.plots.counts import bin_edges, binned, label_counts
 from cmeframework.plots.panels import DATA, INNER_BAND, MODEL, literal
 
 if TYPE_CHECKING:
-    from cmeframework.inference import Predictive
+    from cmeframework.inference.prediction import Predictive
 
 
 def predictive(check: Predictive, *columns: str, ax: Any = None) -> Any:

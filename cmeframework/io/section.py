@@ -1,0 +1,141 @@
+"""Reading TOML so that every mistake names its key."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from cmeframework.errors import CMEError, DataError, suggestion
+from cmeframework.io.text import decode, read_bytes
+
+Kind = type | tuple[type, ...]
+"""What a value may be. `float` admits integers too."""
+
+_KIND_NAMES = {
+    str: "text in quotes",
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    list: "a list",
+    dict: "a table",
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table of a TOML file, which knows its own place there."""
+
+    path: Path
+    entries: Mapping[str, Any]
+    place: str = ""
+
+    @classmethod
+    def read(cls, path: Path) -> Section:
+        text = decode(read_bytes(path), path).content
+        try:
+            return cls(path, _parse(text))
+        except tomllib.TOMLDecodeError as error:
+            raise DataError(f"{path} is not valid TOML: {error}{_quoted_line(text, error)}") from None
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def allow(self, keys: Collection[str], elsewhere: Mapping[str, str] | None = None) -> None:
+        """Refuse any other key. `elsewhere` tells where keys belong that are valid in another place."""
+        for key in self.entries:
+            if key not in keys:
+                home = (elsewhere or {}).get(key)
+                hint = f"It belongs {home}." if home else suggestion(key, keys)
+                raise self.error(f"unknown key {key!r}. {hint}")
+
+    def get(self, key: str, kind: Kind, default: Any = None) -> Any:
+        """The value of a key that may be absent."""
+        if key not in self.entries:
+            return default
+        value, kinds = self.entries[key], kind if isinstance(kind, tuple) else (kind,)
+        if not (type(value) in kinds or (type(value) is int and float in kinds)):
+            wanted = " or ".join(_KIND_NAMES[kind] for kind in kinds)
+            raise self.error(f"{key!r} must be {wanted}, not {value!r}.")
+        return value
+
+    def require(self, key: str, kind: Kind) -> Any:
+        """The value of a key that must be there."""
+        if key not in self.entries:
+            for misspelt in get_close_matches(key, self.entries, n=1, cutoff=0.7):
+                raise self.error(f"unknown key {misspelt!r}. Did you mean {key!r}?")
+            raise self.error(f"the key {key!r} is missing.")
+        return self.get(key, kind)
+
+    def given(self, kinds: Mapping[str, Kind]) -> dict[str, Any]:
+        """The values of those of the keys that are there."""
+        return {key: self.get(key, kind) for key, kind in kinds.items() if key in self}
+
+    def all(self, kind: Kind) -> dict[str, Any]:
+        """The values of a table whose keys are the user's names."""
+        return {key: self.get(key, kind) for key in self}
+
+    def texts(self, key: str) -> list[str] | None:
+        """A list of names that may be absent."""
+        values = self.get(key, list)
+        if values is not None and not all(isinstance(value, str) for value in values):
+            raise self.error(f"{key!r} must be a list of names in quotes, not {values!r}.")
+        return values
+
+    def file(self, key: str) -> Path:
+        """A path, relative to the TOML file's folder."""
+        name = self.require(key, str)
+        if not name.strip():
+            raise self.error(f"{key!r} is empty. Give the name of a file.")
+        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+
+    def table(self, key: str, shorthand: str | None = None) -> Section:
+        """A table within this one, empty if absent. Plain text may stand for { `shorthand` = text }."""
+        value = self.get(key, (dict, str) if shorthand else dict, {})
+        entries = {shorthand: value} if shorthand and isinstance(value, str) else value
+        return Section(self.path, entries, self._place_of(key))
+
+    def tables(self, key: str) -> list[Section]:
+        """The tables written as [[key]]."""
+        values = self.entries.get(key, [])
+        if not (isinstance(values, list) and all(isinstance(value, dict) for value in values)):
+            raise self.error(f"write each of the {key} under its own line [[{key}]].")
+        return [Section(self.path, value, self._place_of(f"{key} {n}")) for n, value in enumerate(values, 1)]
+
+    def error(self, message: str) -> DataError:
+        return DataError(self._located(message))
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Add this table's place to the errors of the block, which must not read from the table."""
+        try:
+            yield
+        except CMEError as error:
+            raise type(error)(self._located(str(error))) from error
+
+    def _located(self, message: str) -> str:
+        return f"{self.path}, in [{self.place}]: {message}" if self.place else f"{self.path}: {message}"
+
+    def _place_of(self, key: str) -> str:
+        return f"{self.place}.{key}" if self.place else key
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # web pages and word processors change spaces and quotes
+        return tomllib.loads(text.translate(str.maketrans("\u00a0“”", ' ""')))
+
+
+def _quoted_line(text: str, error: tomllib.TOMLDecodeError) -> str:
+    position = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(position[1]) - 1].strip() if position else ""
+    return f", in `{line[:100]}`." if line else "."
