@@ -1,6 +1,8 @@
 import signal
 import threading
+from itertools import pairwise
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -185,6 +187,11 @@ def test_bad_arguments_are_named(options, message):
         simulate(BIRTH_DEATH, [1], **options)
 
 
+@numba.njit
+def run(code, routine, registers):
+    return machine.run(code, routine, registers)
+
+
 def formulas_of(name):
     """Calls of a function with operands that change sign, in time and with a count."""
     operands = ["time - A", "1 - time / 2", "time * A"]
@@ -208,5 +215,22 @@ def test_machine_computes_and_bounds_every_function(name):
             ):
                 registers[[0, 1 + NOW, 1 + WINDOW_END]] = count, start, start + width
                 exact = evaluate(expr, {"A": count}, np.linspace(start, start + width, 50))
-                assert_allclose(machine.run(code, value, registers), exact[0], rtol=1e-12)
-                assert not (machine.run(code, bound, registers) < exact - 1e-12 * abs(exact)).any()
+                assert_allclose(run(code, value, registers), exact[0], rtol=1e-12)
+                assert not (run(code, bound, registers) < exact * (1 - 1e-12 * np.sign(exact))).any()
+
+
+def test_waiting_times_are_exponential_far_into_the_tail():
+    times = np.array([0.01, 0.1, 0.5, 1, 2, 4, 7, 8, 10])
+    waiting = sample_paths(network({"A": 1}, ("A -> 0", "A")), times, paths=10**6, seed=0).counts.mean(
+        axis=0
+    )[:, 0]
+    exact = np.exp(-times)
+    assert (np.abs(waiting - exact) < 4 * np.sqrt(exact * (1 - exact) / 10**6)).all()
+
+
+def test_large_network_against_its_multinomial_law():
+    sites = [f"X{k}" for k in range(20)]
+    chain = network(dict.fromkeys(sites, 0) | {"X0": 9}, *((f"{a} -> {b}", a) for a, b in pairwise(sites)))
+    counts = final(chain, 12)
+    for site in (5, 12, 18):
+        assert_law(counts[:, site], stats.binom(9, stats.poisson.pmf(site, 12)).pmf)

@@ -2,10 +2,16 @@
 
 import math
 from enum import IntEnum
+from functools import partial
 
+import numba
 import numpy as np
 
-from cmeframework.tt.compiled import kernel
+# For functions that only compiled code calls; they are cached as part of the kernel that does. They
+# allocate nothing, so they can do without reference counts, which would take most of their time.
+inner_kernel = partial(
+    numba.njit, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+)
 
 Op = IntEnum(  # type: ignore[misc]
     "Op",
@@ -20,7 +26,7 @@ INSTRUCTION = np.dtype([(field, np.uint32) for field in ("op", "target", "a", "b
 ROUTINE = np.dtype([(field, np.uint32) for field in ("start", "stop", "result")])
 
 
-@kernel
+@inner_kernel
 def run(code: np.ndarray, routine: np.void, registers: np.ndarray) -> float:
     for line in range(routine["start"], routine["stop"]):
         step = code[line]
@@ -29,7 +35,7 @@ def run(code: np.ndarray, routine: np.void, registers: np.ndarray) -> float:
     return registers[routine["result"]]
 
 
-@kernel(inline="always")
+@inner_kernel(inline="always")
 def _operate(op: int, a: float, b: float, c: float) -> float:
     if op == Op.ADD:
         return a + b
@@ -58,7 +64,7 @@ def _operate(op: int, a: float, b: float, c: float) -> float:
     return _function(op, a)
 
 
-@kernel
+@inner_kernel
 def _function(op: int, a: float) -> float:
     if op == Op.ABS:
         return abs(a)

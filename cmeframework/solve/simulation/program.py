@@ -12,15 +12,17 @@ from sympy import Expr
 
 from cmeframework.model import ReactionNetwork
 from cmeframework.model.formula import evaluate, has_time, names, symbol
-from cmeframework.model.propensities import _magnitude as magnitude
+from cmeframework.model.propensities import magnitude as magnitude
 from cmeframework.solve.simulation.assembler import UNIT, Assembler
 from cmeframework.solve.simulation.machine import INSTRUCTION, ROUTINE
 
 TABLE_SIZE = 2048
+_SMALL = 16
 
 # Most propensities have the form
 #     scale (x[first] + first_shift) (x[second] + second_shift) table[offset + x[tabulated]],
-# which takes no branch. Where that is NaN, by design or past the table's end, the routines take over.
+# in which an unused factor reads `UNIT`. Where that is NaN, by design or past the table's end,
+# the routines take over.
 SHORTCUT = np.dtype(
     [(field, np.float64) for field in ("scale", "first_shift", "second_shift")]
     + [(field, np.uint32) for field in ("first", "second", "tabulated", "offset")]
@@ -32,6 +34,9 @@ VALUE, MAGNITUDE, BOUND = range(3)
 class Program(NamedTuple):
     """Ragged lists are flat, and row k runs from `starts[k]` to `starts[k + 1]`."""
 
+    species: int
+    is_plain: bool  # small, with a shortcut for every propensity, and without state events
+    dense_changes: np.ndarray  # (reactions, species), for a plain network only
     shortcuts: np.ndarray
     table: np.ndarray
     change_starts: np.ndarray
@@ -64,13 +69,21 @@ def build_program(network: ReactionNetwork, propensities: Sequence[Expr]) -> tup
         [assembler.value(event.condition), assembler.value(value)] for event, _, value in assignments
     ]
 
-    tables = [np.ones(2)]  # an unused factor reads the register UNIT, and so entry 1 of this table
+    tables = [np.ones(1)]  # the offset 0 stands for no table
     shortcuts = [
         _shortcut(expr, change, assembler.columns, network.parameters, tables)
         for expr, change in zip(propensities, network.changes, strict=True)
     ]
     changes = [[(row[column], column) for column in np.flatnonzero(row)] for row in network.changes]
+    is_plain = (
+        max(network.changes.shape) <= _SMALL
+        and not assignments
+        and not any(np.isnan(scale) for scale, *_ in shortcuts)
+    )
     program = Program(
+        len(network.species),
+        is_plain,
+        network.changes[: len(shortcuts) * is_plain].astype(float),
         np.array(shortcuts, dtype=SHORTCUT),
         np.concatenate(tables),
         *_ragged(changes, CHANGE),
