@@ -254,6 +254,10 @@ class ReactionNetwork:
             starts[name] = start_tree(name, count, kinds)
         return self._of(replace(self.definition, starts=ReadOnlyDict(starts)), self._dynamics)
 
+    def with_observables(self, /, **formulas: Formula) -> ReactionNetwork:
+        """A copy with more observables, such as ``total="A + 2 * B"``."""
+        return self._of(self.definition.with_observables(formulas))
+
     def stopped_at(self, condition: Formula) -> ReactionNetwork:
         """A copy in which nothing happens to the counts once they meet a condition, such as ``"I == 0"``."""
         kinds = self.definition.kinds

@@ -16,7 +16,7 @@ from cmeframework.model.tree import call, is_call
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork
 
-_ROUND_OFF = 1e-12
+ROUND_OFF = 1e-12
 _MAX_SPECIES_SHOWN = 12
 
 
@@ -45,15 +45,15 @@ def values_at(network: ReactionNetwork, states: Any, time: float, values: Mappin
 
 def round_off(expr: Expr, scope: Mapping[str, Any], time: Any) -> np.ndarray:
     """How far from zero a formula that should vanish may come out."""
-    return _ROUND_OFF * evaluate(_magnitude(expr), scope, time)
+    return ROUND_OFF * evaluate(magnitude(expr), scope, time)
 
 
-def _magnitude(expr: Expr) -> Expr:
+def magnitude(expr: Expr) -> Expr:
     """The formula with nothing cancelling, which is the scale of its round-off."""
     if expr.is_Add or expr.is_Mul:
-        return expr.func(*map(_magnitude, expr.args))
+        return expr.func(*map(magnitude, expr.args))
     if is_call(expr, "piecewise"):
-        return call("piecewise", *(x if i % 2 else _magnitude(x) for i, x in enumerate(expr.operands)))
+        return call("piecewise", *(x if i % 2 else magnitude(x) for i, x in enumerate(expr.operands)))
     return call("abs", expr)
 
 

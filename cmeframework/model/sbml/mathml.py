@@ -28,6 +28,7 @@ _REFUSED = {
     libsbml.AST_FUNCTION_DELAY: "it uses delay(), which needs the past. Use a chain of reactions.",
     libsbml.AST_FUNCTION_RATE_OF: "it uses rateOf(), but counts jump and have no rate. Write the rate out.",
 }
+_DRAWS = {value for name, value in vars(libsbml).items() if name.startswith("AST_DISTRIB_FUNCTION")}
 _ANY = range(2**31)
 
 
@@ -182,6 +183,6 @@ def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
 
 def _unsupported(node: libsbml.ASTNode) -> str:
     name = node.getName() or libsbml.formulaToL3String(node) or "an unknown operator"
-    if "distrib" in node.getDefinitionURLString():
+    if node.getType() in _DRAWS:
         return f"it draws a random number with {name}() of the distrib package. {_NO_DRAWS}"
     return f"it uses {name!r}, which is not supported. Write it with the usual MathML operators."
