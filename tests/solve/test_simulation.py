@@ -136,7 +136,7 @@ def test_a_long_path_survives_its_pauses():
     [
         ("2.5 - A", r"'0 -> A' has a negative propensity, -0.5, at the reachable state A = 3"),
         ("1 / abs(A - 2)", "infinite propensity.*A = 2"),
-        ("sqrt(1.5 - A)", "NaN.*A = 2"),
+        ("sqrt(1.5 - A)", "undefined propensity.*A = 2"),
         ("1 - time", "negative propensity.*time"),
     ],
 )

@@ -12,7 +12,7 @@ from sympy import Expr
 
 from cmeframework.model import ReactionNetwork
 from cmeframework.model.formula import evaluate, has_time, names, symbol
-from cmeframework.model.propensities import magnitude as magnitude
+from cmeframework.model.propensities import magnitude
 from cmeframework.solve.simulation.assembler import UNIT, Assembler
 from cmeframework.solve.simulation.machine import INSTRUCTION, ROUTINE
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cmeframework.model.counts import RELATIVE_ROUNDING
-from cmeframework.model.propensities import ROUND_OFF as ROUND_OFF
+from cmeframework.model.propensities import ROUND_OFF
 from cmeframework.model.tree import LARGEST_EXACT
 from cmeframework.solve.simulation.assembler import NOW, WINDOW_END
 from cmeframework.solve.simulation.machine import inner_kernel, run
