@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cmeframework.solve.sparse.flow import Flow
+from cmeframework.solve.sparse.flow import Flow, overlap
 from cmeframework.solve.sparse.guide import log_factors, log_likelihoods
 from cmeframework.solve.sparse.index import ABSENT, StateIndex
 from cmeframework.solve.sparse.lane_kernels import carry
@@ -129,10 +129,6 @@ class Corridor:
     def widest(self) -> int:
         return max(map(len, self.flows))
 
-    @property
-    def nbytes(self) -> int:
-        return sum(flow.nbytes for flow in self.flows)
-
     def log_likelihoods(
         self, start: np.ndarray, points: Points, kept: list[np.ndarray] | None = None
     ) -> np.ndarray:
@@ -145,8 +141,7 @@ class Corridor:
             if kept is not None:
                 kept += [vectors.copy(), vectors]
             for piece in flow.pieces(points, stage.knots, failed):
-                if failed.any() or logs.min() == -np.inf:
-                    piece.duration[failed | (logs == -np.inf)] = 0
+                piece.duration[logs == -np.inf] = 0
                 flow.advance(vectors, piece, cutoff, failed)
             vectors = gate.forward(vectors, points, logs)
         return np.where(failed, np.nan, logs).ravel()
@@ -181,4 +176,4 @@ class Corridor:
 
 
 def _fit(law: np.ndarray, message: np.ndarray) -> np.ndarray:
-    return np.einsum("cil,cil->l", law, message) / np.maximum(message[0].max(axis=0, initial=0), 1e-305)
+    return overlap(law, message) / np.maximum(message[0].max(axis=0, initial=0), 1e-305)

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cmeframework.model.formula import TIME, evaluate
-from cmeframework.solve.sparse.index import ABSENT
+from cmeframework.model.formula import evaluate, has_time
+from cmeframework.model.propensities import ROUND_OFF, magnitude
+from cmeframework.solve.sparse.index import ABSENT, StateIndex
 
 if TYPE_CHECKING:
     from sympy import Expr
 
     from cmeframework.model import ReactionNetwork
     from cmeframework.spaces import StateSpace
-
-ROUND_OFF = 1e-12  # a propensity no further below zero than this is zero
 
 
 class Jumps:
@@ -49,6 +48,12 @@ class Jumps:
     def excluded(self, states: np.ndarray) -> np.ndarray:
         """Which states no path can rest in: those beyond the box, and those that trigger an event."""
         return np.any([self.outside(states), *(x.holds(states) for x in self.network.state_events)], axis=0)
+
+    def leave_box(self, states: np.ndarray, firing: np.ndarray) -> np.ndarray:
+        """States × reactions: which of the `firing` jumps land beyond the box."""
+        index = StateIndex(states[:0])
+        targets, firing = self.targets(states, firing, index.add)
+        return firing & np.append(self.outside(index.states), False)[targets]
 
     def reflects(self, species: int) -> bool:
         """Whether a reflecting boundary bounds this species."""
@@ -99,30 +104,44 @@ class Rates:
     @property
     def varying(self) -> list[int]:
         """The reactions whose law depends on time."""
-        return [reaction for reaction, law in enumerate(self.laws) if law.has(TIME)]
+        return [reaction for reaction, law in enumerate(self.laws) if has_time(law)]
 
     def at(self, states: np.ndarray, possible: np.ndarray) -> np.ndarray:
         """States × reactions. NaN marks a propensity that is negative or not finite."""
-        values = self._values(states)
-        rates = np.zeros((len(self.laws), len(states)))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for time, weight in zip(self.times, self.weights, strict=True):
-                sample = np.empty_like(rates)
-                for reaction, law in enumerate(self.laws):
-                    sample[reaction] = evaluate(law, values, time)
-                sample[~((sample >= -ROUND_OFF) & (sample < np.inf))] = np.nan
-                rates += weight * sample
-        return np.where(possible, np.maximum(rates.T, 0), 0)
+        samples = [checked_values(self.network, self.laws, states, possible, time) for time in self.times]
+        if len(samples) == 1:
+            return samples[0]
+        return np.maximum(sum(w * sample for w, sample in zip(self.weights, samples, strict=True)), 0)
 
     def refuse(self, state: np.ndarray, possible: np.ndarray) -> None:
-        """Raise the error for the propensity that `at` marks at this state."""
-        values = self._values(state[None])
+        """Raise the error for a propensity that `at` marks at this state."""
         for time in self.times:
-            for reaction in np.flatnonzero(possible):
-                value = float(np.ravel(evaluate(self.laws[reaction], values, time))[0])
-                if not -ROUND_OFF <= value < np.inf:
-                    raise self.network.propensity_error(int(reaction), state, value, time)
+            for r in np.flatnonzero(
+                np.isnan(checked_values(self.network, self.laws, state[None], possible[None], time))
+            ):
+                value = evaluate(self.laws[r], _scope(self.network, state), time)
+                raise self.network.propensity_error(int(r), state, float(value), time)
 
-    def _values(self, states: np.ndarray) -> dict[str, np.ndarray | float]:
-        counts = np.array(states.T, dtype=float, order="C")
-        return {**self.network.parameters, **dict(zip(self.network.species, counts, strict=True))}
+
+def checked_values(
+    network: ReactionNetwork,
+    laws: Sequence[Expr],
+    states: np.ndarray,
+    possible: np.ndarray,
+    time: float = 0.0,
+) -> np.ndarray:
+    """States × laws: 0 where a jump is not `possible`, and NaN where its law is negative or not finite."""
+    scope, values = _scope(network, states), np.zeros((len(laws), len(states)))
+    for row, law, allowed in zip(values, laws, possible.T, strict=True):
+        np.copyto(row, evaluate(law, scope, time), where=allowed)
+    if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
+        for row, law in zip(values, laws, strict=True):
+            if (suspect := ~((row >= 0) & (row < np.inf))).any():
+                harmless = np.isfinite(row) & (-row <= ROUND_OFF * evaluate(magnitude(law), scope, time))
+                row[suspect] = np.where(harmless[suspect], 0, np.nan)
+    return np.ascontiguousarray(values.T)
+
+
+def _scope(network: ReactionNetwork, states: np.ndarray) -> dict[str, np.ndarray | float]:
+    counts = np.array(states.T, dtype=float, order="C")
+    return {**network.parameters, **dict(zip(network.species, counts, strict=True))}

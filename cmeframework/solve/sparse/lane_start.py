@@ -45,15 +45,15 @@ class StationaryStart:
     def __init__(self, settings: Settings, names: Sequence[str], states: np.ndarray) -> None:
         self._settings, self._names, self.states = settings, names, states
         network = settings.space.network
-        self._flow = flow = Flow(Laws(Jumps(settings.space), network.propensities, names), states)
+        self._flow = flow = Flow(
+            Laws(Jumps(settings.space), network.propensities, names), states, with_sink=True
+        )
         self._inner = (flow.targets < len(flow)) & (flow.targets != flow.sources)
         if len(states):
             self._balance = Balance(
                 states, flow.sources[self._inner], flow.targets[self._inner], settings.max_memory
             )
-        wider = StateIndex(states)
-        exits = flow.laws.jumps.targets(states, flow.laws.shapes_at(states) > 0, wider.add)[0]
-        self._rim = ((exits >= len(states)) & ~flow.laws.jumps.outside(wider.states)[exits]).any(axis=1)
+        self._rim = flow.rim
 
     def laws(self, points: Points, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flow, laws = self._flow, np.zeros((len(self.states), len(points)))
@@ -67,7 +67,7 @@ class StationaryStart:
             # A rate of 0 may cut the states in two, and then only a search can tell where the law lies.
             failed.flat[point] |= not (residual < 1e-9 and rates.all())
         laws[:, points.count :] = laws[:, [points.count - 1]]
-        return to_lanes(np.nan_to_num(laws)), self._rim @ laws
+        return to_lanes(np.nan_to_num(laws)), laws[self._rim].sum(axis=0)
 
     def covering(self, points: Points, depth: float) -> StationaryStart:
         start = self

@@ -89,6 +89,11 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _LLVM_VECTOR.as_pointer())
 
 
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_LLVM_VECTOR(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
     """A row of a contiguous array whose last axis is the lanes."""
@@ -112,8 +117,7 @@ def splat(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_LLVM_VECTOR(None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return _splat(builder, arguments[0])
 
     return _VECTOR(types.float64), generate
 
@@ -140,3 +144,25 @@ def larger(typing: Any, left: Any, right: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _VECTOR(left, right), generate
+
+
+@intrinsic
+def entry(typing: Any, offsets: Any, values: Any, place: Any, table: Any, vector: Any) -> Any:
+    """values[place] × the lanes of `vector` at offsets[2 place] × those of `table` at offsets[2 place + 1]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        offsets, values, table, vector = (
+            context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 1, 3, 4)
+        )
+        place = arguments[2]
+        product = _splat(builder, builder.load(builder.gep(values, [place])))
+        for data, k in ((table, 1), (vector, 0)):
+            offset = builder.load(
+                builder.gep(offsets, [builder.add(builder.add(place, place), place.type(k))])
+            )
+            pointer = builder.gep(data, [builder.zext(offset, place.type)])
+            lanes = builder.load(builder.bitcast(pointer, _LLVM_VECTOR.as_pointer()), align=8)
+            product = builder.fmul(product, lanes, flags=["contract"])
+        return product
+
+    return _VECTOR(offsets, values, types.intp, table, vector), generate

@@ -68,8 +68,7 @@ class _Section:
         """Laws (states and sink × points) at the end of the stage."""
         vectors, knots = to_lanes(laws), self.stage.divided(self.division).knots
         for piece in self.flow.pieces(points, knots, failed):
-            piece.duration[failed] = 0
-            self.flow.advance(vectors, piece, cutoff / (2 * len(knots)), failed, sink=True)
+            self.flow.advance(vectors, piece, cutoff / (2 * len(knots)), failed)
         return from_lanes(vectors)
 
 
@@ -105,7 +104,7 @@ class SparseMarginals:
         names: Sequence[str],
         times: Sequence[float],
         species: Sequence[str],
-        time_tol: float = 1e-6,
+        time_tol: float = 1e-5,
     ) -> None:
         self._settings, self._names, self._times, self._species = (
             settings,
@@ -264,13 +263,11 @@ class SparseMarginals:
             if loss <= depth and not attempt:
                 return section
             pieces = list(flow.pieces(points, rough.stage.knots, failed))
-            for piece in pieces:
-                piece.duration[failed] = 0
             visits = flow.occupancy(start, pieces, depth).max(axis=1)
             if loss <= depth:
                 kept = (np.arange(len(flow)) < old) | (visits > depth / len(flow))
                 return replace(section, flow=self._flow(section, flow.states[kept]))
-            leaking = np.unique(flow.sources[flow.targets == len(flow)])
+            leaking = flow.rim
             index = _surrounded(
                 flow, leaking[visits[leaking] > depth / len(leaking)], 2 if loss > 1e-3 else 1.3
             )
@@ -307,7 +304,7 @@ class SparseMarginals:
                 f"The distribution at time {section.stage.end:g} needs more than {len(states):,} states, too many for the "
                 f"sparse engine. Try engine='tt', narrower bounds, or a max_memory above {self._settings.max_memory:.3g} bytes."
             )
-        return Flow(section.flow.laws, states, box_is_sink=False)
+        return Flow(section.flow.laws, states, with_sink=True)
 
     def _alone(self, point: np.ndarray) -> list[Marginal]:
         """One point on the adaptive engine."""

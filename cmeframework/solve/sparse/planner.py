@@ -19,9 +19,10 @@ from cmeframework.solve.sparse.lane_start import Start, lane_start
 from cmeframework.solve.sparse.lanes import LANES, in_threads, thread_count
 from cmeframework.solve.sparse.stages import Points, Stage, settings_at, stages_until
 
-RIM = 100.0  # a corridor reaches to states that are needed this many times less than those of its core
+RIM = 50.0  # a corridor reaches to states that are needed this many times less than those of its core
 _ROUGH_TOLS = (0.3, 1e-10, 1e-50)
 _MOST_ROUNDS = 40
+_SEEDING_NEED = 0.3  # the neighbours of states that are needed less are not tried
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Planner:
             )
             settled = (
                 layers
-                and newest < 1
+                and newest < 2
                 and (judged.cutoffs > trial.cutoffs / RIM).all()
                 and judged.start_depth > draft.start_depth / RIM
             )
@@ -242,11 +243,13 @@ def _recalled(old: Support, states: np.ndarray) -> np.ndarray:
 
 def _dilated(support: Support, stage: Stage, layers: int) -> Support:
     """Add the valid states within `layers` jumps, forwards or backwards, of the support."""
-    laws, index, done = stage.laws, StateIndex(support.states), 0
+    laws, index = stage.laws, StateIndex(support.states)
+    layer = support.above(min(_SEEDING_NEED, support.need.max(initial=0) / 1e3)).states
     for _ in range(layers):
-        layer, done = index.states[done:], len(index)
+        done = len(index)
         laws.successors(index, layer)
         index.add(layer, -laws.jumps.changes)
+        layer = index.states[done:]
         if len(index) > 8 * len(support.states) + 1000:
             break
     new = index.states[len(support.states) :]

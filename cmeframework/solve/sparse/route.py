@@ -68,7 +68,7 @@ class Stretch:
         rates = self.rates.at(self.states, jumps.possible(self.states))
         targets, firing = jumps.targets(self.states, rates > 0, index.find)
         targets[targets == ABSENT] = len(index)
-        chain = Chain(self.states, targets.view(np.uint32), np.ascontiguousarray(rates * firing))
+        chain = Chain(self.states, targets.view(np.uint32), rates * firing)
         if self.weight is None:
             values = pull_back(chain, values[:-1] / peak, self.duration, cutoff)
         else:

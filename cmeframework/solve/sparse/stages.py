@@ -12,7 +12,7 @@ from sympy import Expr, Mul
 from cmeframework.model import formula
 from cmeframework.solve.sparse import magnus
 from cmeframework.solve.sparse.index import StateIndex
-from cmeframework.solve.sparse.jumps import ROUND_OFF, Jumps
+from cmeframework.solve.sparse.jumps import Jumps, checked_values
 from cmeframework.solve.sparse.lanes import filled
 
 if TYPE_CHECKING:
@@ -75,15 +75,7 @@ class Laws:
 
     def shapes_at(self, states: np.ndarray) -> np.ndarray:
         """States × reactions. NaN marks a shape that is negative or not finite."""
-        values = {
-            **self.network.parameters,
-            **dict(zip(self.network.species, np.array(states.T, dtype=float, order="C"), strict=True)),
-        }
-        shapes = np.empty((len(self.shapes), len(states)))
-        for row, shape in zip(shapes, self.shapes, strict=True):
-            row[:] = formula.evaluate(shape, values)
-        shapes[~((shapes >= -ROUND_OFF) & (shapes < np.inf))] = np.nan
-        return np.ascontiguousarray(np.where(self.jumps.possible(states), np.maximum(shapes.T, 0), 0))
+        return checked_values(self.network, self.shapes, states, self.jumps.possible(states))
 
     def scales_at(
         self, reaction: int, counts: np.ndarray, values: Mapping[str, np.ndarray], times: np.ndarray
