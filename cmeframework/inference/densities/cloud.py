@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtr, ndtri
 
 
@@ -53,16 +52,20 @@ class Cloud:
         return self.points[self._picks(size)]
 
     def representatives(self, size: int) -> np.ndarray:
-        """Few points whose plain average of a smooth function is close to the cloud's, by kernel herding."""
-        candidates = self._picks(2048)
-        scores = self.normal_scores[candidates]
-        # Correlated directions count by their own spread.
-        scores = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)[0] * np.sqrt(len(scores))
-        kernel = np.exp(-cdist(scores, scores, "sqeuclidean") / (4 * scores.shape[1]))
-        attraction, repulsion, chosen = kernel.mean(axis=0), np.zeros(len(scores)), []
-        for count in range(1, size + 1):
-            chosen.append(np.argmax(count * attraction - repulsion))
-            repulsion += kernel[chosen[-1]]
+        """Few points, each chosen to bring their normal scores' first four moments closest to the cloud's."""
+        values, axes = np.linalg.eigh((self.normal_scores.T * self.weights) @ self.normal_scores)
+        white = self.normal_scores @ axes / np.sqrt(values.clip(min=1e-12))
+        first, second = np.triu_indices(white.shape[1])
+        features = np.hstack([white, white[:, first] * white[:, second] / 3, white**3 / 10, white**4 / 30])
+        candidates = self._picks(4096)
+        offsets = features[candidates] - self.weights @ features
+        costs, total, chosen = (offsets**2).sum(axis=1) / 2, np.zeros(offsets.shape[1]), []
+        # A random half first: all points chosen greedily would crowd the middle.
+        for count in range(size):
+            chosen.append(
+                count % len(candidates) if count < size // 2 else np.argmin(costs + offsets @ total)
+            )
+            total += offsets[chosen[-1]]
         return self.points[candidates[chosen]]
 
     def _picks(self, size: int) -> np.ndarray:

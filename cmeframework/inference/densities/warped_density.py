@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from cmeframework.inference.densities.cloud import Cloud, quadrature_levels
+from cmeframework.inference.densities.cloud_marginal import cloud_marginal
 from cmeframework.inference.densities.density import Density, Stored
 from cmeframework.inference.densities.spline_train import SplineTrain
 from cmeframework.inference.densities.warp import Warp
@@ -24,6 +25,11 @@ class Component:
     warp: Warp
     spline: SplineTrain
     log_mass: float
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        levels, log_weights = quadrature_levels(len(self.warp.stages))
+        return Cloud.weighted(self.transport(levels), log_weights)
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
         y, log_jacobian = self.warp.to_normal(self.warp.space.inside(points))
@@ -47,11 +53,18 @@ class WarpedDensity(Density):
 
     @cached_property
     def cloud(self) -> Cloud:
-        levels, log_weights = quadrature_levels(len(self.space))
-        return Cloud.weighted(
-            np.vstack([component.transport(levels) for component in self.components]),
-            np.concatenate([log_weights + component.log_mass for component in self.components]),
+        clouds = [component.cloud for component in self.components]
+        weights = np.concatenate(
+            [share * cloud.weights for share, cloud in zip(self.shares, clouds, strict=True)]
         )
+        return Cloud(np.vstack([cloud.points for cloud in clouds]), weights, float(1 / (weights @ weights)))
+
+    def marginal(self, columns: Sequence[int], grids: Sequence[np.ndarray]) -> np.ndarray:
+        # Peak by peak, so that the smoothing of one does not bridge the gap to the next.
+        tables = [
+            cloud_marginal(self.space, component.cloud, columns, grids) for component in self.components
+        ]
+        return np.tensordot(self.shares, tables, 1)
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
         logs = [component.log_values(points) for component in self.components]

@@ -41,11 +41,7 @@ def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: in
         results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
     density = WarpedDensity(problem.space, [component for component, _ in results])
     error = _combined_error(density.shares, [error for _, error in results])
-    if not error.excess < _USELESS:
-        raise SolverError(
-            f"Cross approximation found no faithful posterior: on fresh points its errors are {error}. "
-            "Raise max_evaluations, or use method='mcmc'."
-        )
+    _require_useful(error)
     trains = [component.spline.train for component in density.components]
     stats = {
         "peaks": len(peaks),
@@ -53,6 +49,14 @@ def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: in
         "nbytes": sum(train.nbytes for train in trains),
     }
     return Fit(density, density.log_mass, error, stats)
+
+
+def _require_useful(error: PosteriorError) -> None:
+    if not error.excess < _USELESS:
+        raise SolverError(
+            f"Cross approximation found no faithful posterior. On fresh points its errors are: {error}. "
+            "Raise max_evaluations, or use method='mcmc'."
+        )
 
 
 def _combined_error(shares: np.ndarray, errors: Sequence[PosteriorError]) -> PosteriorError:
@@ -88,6 +92,8 @@ class _Region:
             size = min(int(_GROWTH * len(self._points)), budget - len(self._points))
             error = self._explore(max(size, self._least_round))
             is_last = len(self._points) + 2 * self._least_round > budget
+            if is_last:
+                _require_useful(error)
             if error.excess < _WORTH_TABULATING or is_last:
                 component, error = self._conclude()
                 if error.excess < _GOOD_ENOUGH or is_last:

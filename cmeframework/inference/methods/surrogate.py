@@ -82,7 +82,7 @@ class Surrogate:
             values[rows] += _kernel(t[:, rows], self._centres, self._length) @ self._weights.kernel
         # Nothing is known far from the evaluated points, so the surrogate falls away there.
         beyond = np.maximum(np.linalg.norm(t, axis=0) - self._radius, 0)
-        return np.minimum(values, self._ceiling) - beyond**2 / 2
+        return np.minimum(values, self._ceiling) - beyond**2 / 8
 
     def _curves(self, x: np.ndarray) -> np.ndarray:
         """Smooth steps along each parameter, closer together where there are more points."""
