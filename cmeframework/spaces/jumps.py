@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from math import prod
 from typing import Any
@@ -86,9 +86,7 @@ class ReactionRate:
 
         guards: list[Product] = [(1.0, {})]
         for name in self._consumed:
-            guards = _times(
-                guards, self._products((name,), lambda values: self._is_possible(values, (name,)))
-            )
+            guards = _times(guards, self._products((name,), partial(self._is_possible, names=(name,))))
         self.products, self.faults = _times(self.products, guards), _times(self.faults, guards)
 
     def _signed(self, names: Sequence[str], factor: sympy.Expr) -> tuple[float, list[Product]]:

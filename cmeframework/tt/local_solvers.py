@@ -17,7 +17,8 @@ from cmeframework.tt.local_operator import LocalOperator
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
-_MOST_KRYLOV_VECTORS = 80
+_USUAL_PRODUCTS = 16
+_MOST_KRYLOV_VECTORS = 100
 _KRYLOV_BYTES = 4e8
 _ORTHOGONAL_TO_LAST = 3  # the Arnoldi relation, and so the residual, holds without full orthogonality
 _CALL_FLOPS = 1e6  # what the interpreter's share of one product would buy in arithmetic
@@ -36,6 +37,7 @@ class TimeSystem:
     `mean_rates` are the averages of all.
     """
 
+    duration: float
     integrals: Sequence[np.ndarray]
     mean_rates: Sequence[float]
     constant: np.ndarray
@@ -48,20 +50,18 @@ class TimeSystem:
         return schur(self.integrals[0], output="complex")
 
 
-@dataclass(frozen=True, eq=False)
-class LocalSolution:
-    coefficients: np.ndarray
-    products: int  # with the operator; 0 after a direct solve
-
-
 def solve_local(
     operators: Sequence[LocalOperator],
     time: TimeSystem,
     start: np.ndarray,
     tol: float,
     expected_products: int,
-) -> LocalSolution:
-    """Solve to the relative accuracy `tol`, directly or by iteration, whichever looks cheaper."""
+) -> tuple[np.ndarray, int]:
+    """Solve to the relative accuracy `tol`, directly or by iteration, whichever looks cheaper.
+
+    Returns Y, and how many products with the operator that took: 0 for a direct solve.
+    """
+    expected_products = expected_products or _USUAL_PRODUCTS
     bandwidth = max(operator.bandwidth for operator in operators)
     # Banded factorisations run far below the speed of matrix products.
     direct_flops = len(time.end) * (start.size * (40.0 * bandwidth**2 + 4e3) + _CALL_FLOPS)
@@ -75,8 +75,8 @@ def solve_local(
                 raise
     solve_frozen = _factorize(operators, time, bandwidth)
     if len(operators) == 1:
-        return LocalSolution(solve_frozen(np.outer(time.constant, start)), 0)
-    return LocalSolution(_solve_by_gmres(operators, time, start, tol, solve_frozen).coefficients, 0)
+        return solve_frozen(np.outer(time.constant, start)), 0
+    return _solve_by_gmres(operators, time, start, tol, solve_frozen)[0], 0
 
 
 def _substitute(time: TimeSystem, solvers: Sequence[Apply], apply: Apply, rhs: np.ndarray) -> np.ndarray:
@@ -122,11 +122,11 @@ def _factorize(operators: Sequence[LocalOperator], time: TimeSystem, bandwidth: 
 
 def _solve_in_krylov_space(
     operator: LocalOperator, time: TimeSystem, start: np.ndarray, tol: float, expected: int
-) -> LocalSolution:
+) -> tuple[np.ndarray, int]:
     """With constant rates every row of Y lies in one Krylov space, so time costs no extra products."""
     norm = float(np.linalg.norm(start))
     if norm == 0:
-        return LocalSolution(np.zeros((len(time.end), start.size)), 1)
+        return np.zeros((len(time.end), start.size)), 1
     most = int(np.clip(_KRYLOV_BYTES / start.nbytes, 20, _MOST_KRYLOV_VECTORS))
     basis = np.empty((most + 1, start.size))
     basis[0] = start / norm
@@ -141,8 +141,11 @@ def _solve_in_krylov_space(
         hessenberg[size, size - 1] = remainder = np.sqrt(vector @ vector)
         if size >= next_check or remainder <= 1e-12 * np.abs(overlaps).max():
             small = _solve_small(hessenberg[:size, :size], time)
-            if remainder * np.abs(time.samples @ (time.integrals[0] @ small[:, -1])).max() <= tol:
-                return LocalSolution((norm * small) @ basis[:size], size)
+            residual = remainder * np.abs(time.samples @ (time.integrals[0] @ small[:, -1])).max()
+            # The residual lies along the newest vector, most of which decays within the step.
+            damping = np.clip(-hessenberg[size - 1, size - 1] * time.duration / 2, 1, size)
+            if residual <= tol * damping:
+                return (norm * small) @ basis[:size], size
             next_check = min(size + stride, most)
         if not remainder > 0:
             break
@@ -160,7 +163,7 @@ def _solve_small(matrix: np.ndarray, time: TimeSystem) -> np.ndarray:
 
 def _solve_by_gmres(
     operators: Sequence[LocalOperator], time: TimeSystem, start: np.ndarray, tol: float, precondition: Apply
-) -> LocalSolution:
+) -> tuple[np.ndarray, int]:
     rhs = precondition(np.outer(time.constant, start))
     products = 0
 
@@ -178,4 +181,4 @@ def _solve_by_gmres(
     solution, failed = gmres(system, rhs.ravel(), rtol=max(tol / 3, 1e-14), restart=most, maxiter=2)
     if failed:
         raise StepTooLongError
-    return LocalSolution(solution.reshape(rhs.shape), products)
+    return solution.reshape(rhs.shape), products

@@ -1,4 +1,4 @@
-"""The next reading as a guide: a rough likelihood of it from each count, which says where accuracy matters."""
+"""The next reading as a guide: its rough likelihood from each count says where accuracy matters."""
 
 from __future__ import annotations
 

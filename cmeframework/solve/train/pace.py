@@ -13,13 +13,14 @@ from cmeframework.solve.protocol import Settings
 from cmeframework.solve.schemes import TimeScheme, time_scheme
 from cmeframework.solve.train.field import Field
 from cmeframework.solve.train.spacetime import Evolution
+from cmeframework.tt.evolution import Experience
 from cmeframework.tt.local_solvers import StepTooLongError
 
 _USUAL_BASIS = 8
 _BASIS_RANGE = (6, 24)
 _MOST_FAILURES = 40
-_GROWTH_BY_SWEEPS = (4.0, 4.0, 2.0, 1.4, 1.15, 1.0, 0.8)
-_COMFORTABLE_PRODUCTS = 50
+_GROWTH_BY_SWEEPS = (3.0, 2.0, 1.4, 1.2, 1.1, 1.0, 0.8)
+_COMFORTABLE_PRODUCTS = 55
 
 
 class RetryError(Exception):
@@ -35,6 +36,7 @@ class Pace:
         self.basis_size = settings.basis_size or _USUAL_BASIS
         self._adapts_basis = settings.basis_size is None and settings.scheme == "chebyshev"
         self._failures = 0
+        self.experience = Experience()
 
     @property
     def scheme(self) -> TimeScheme:
@@ -56,7 +58,8 @@ class Pace:
             ):
                 raise StepTooLongError
 
-    def check_time_error(self, evolution: Evolution, duration: float, tol: float) -> None:
+    def check_time_error(self, evolution: Evolution, duration: float, slack: float = 1.0) -> None:
+        tol = slack * evolution.accuracy / 2
         if evolution.time_error <= tol:
             return
         if self._adapts_basis and self.basis_size < _BASIS_RANGE[1]:
@@ -80,12 +83,14 @@ class Pace:
             or self._failures > _MOST_FAILURES
             or time + self.length == time
         ):
+            remedy = "a shorter step" if self._settings.step else "a larger tol"
             raise SolverError(
-                f"The step of length {duration:.3g} from time {time:g} did not converge, at ranks {field.ranks}. "
-                f"{error} Try {'a shorter step' if self._settings.step else 'a larger tol'}, or engine='sparse'."
+                f"The step of length {duration:.3g} from time {time:g} did not converge, at ranks "
+                f"{field.ranks}. {error} Try {remedy}, or engine='sparse'."
             ) from error
 
-    def succeed(self, evolution: Evolution, duration: float, tol: float) -> None:
+    def succeed(self, evolution: Evolution, duration: float) -> None:
+        tol = evolution.accuracy / 2
         if self._adapts_basis and evolution.time_error > tol / 10:
             self.basis_size = min(self.basis_size + 2, _BASIS_RANGE[1])
         elif self._adapts_basis and evolution.time_error < tol / 3000:

@@ -81,8 +81,8 @@ class Propagator:
                 break
         if least > _HOPELESS:
             raise DataError(
-                f"The reading {reading.label or f'at time {reading.time:g}'} is impossible under the model, or too "
-                "unlikely for tensor trains to resolve. Check it and the noise model, or use engine='sparse'."
+                f"The reading in {reading.label} is impossible under the model, or too unlikely for tensor "
+                "trains to resolve. Check it and the noise model, or use engine='sparse'."
             )
         return _with_error(best, best.front.error + ErrorEstimate(rounding=least))
 
@@ -95,7 +95,9 @@ class Propagator:
 
     def _run(self, front: Front, until: float, reading: Reading | None, effort: _Effort) -> Passage:
         network, duration = self._settings.space.network, until - front.time
-        budget = Budget(self._settings.tol * effort.tol_factor, duration, duration / effort.fewest_steps)
+        budget = Budget(
+            self._settings.tol * effort.tol_factor, duration, duration / effort.fewest_steps, reading is None
+        )
         switches = [time for time in network.switch_times if time > front.time]
         stepper = self._stepper = self._stepper or Stepper(self._settings, front)
         front = replace(front, error=ErrorEstimate())
@@ -111,7 +113,8 @@ class Propagator:
                     for time in switches
                 ):
                     guide = Guide(reading, front.field.window, effort.guide_power, effort.guide_stages)
-                for front, step in stepper.forward(front, end, budget, guide):  # noqa: B020
+                while front.time < end:
+                    front, step = stepper.step(front, end, budget, guide)
                     route.append(step)
                     advance(step.end - step.start)
                 for reset in resets:

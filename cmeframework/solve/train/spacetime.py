@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,13 +15,13 @@ from cmeframework.solve.schemes import TimeScheme
 from cmeframework.solve.train.field import Field
 from cmeframework.tt import TensorTrain, TTOperator, amen_solve, quantize, ttpy, unquantize
 from cmeframework.tt.banded import BandedOperator
-from cmeframework.tt.evolution import Sweeps, Trajectory
+from cmeframework.tt.evolution import Experience, Limits, Sweeps, Trajectory
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem
 
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """A field over one step. `change` is what the last sweep moved, or else the residual."""
+    """A field over one step. `accuracy` is its error but for time; `change` the last sweep's residual."""
 
     start: Field
     scheme: TimeScheme
@@ -29,6 +30,7 @@ class Evolution:
     sweeps: int
     products: int
     change: float
+    accuracy: float
 
     @property
     def end(self) -> Field:
@@ -48,7 +50,8 @@ def evolve(
     profiles: Sequence[Chebyshev],
     duration: float,
     scheme: TimeScheme,
-    tol: float,
+    limits: Limits,
+    experience: Experience,
     settings: Settings,
     inspect: Callable[[Evolution], None] = lambda draft: None,
 ) -> Evolution:
@@ -56,24 +59,28 @@ def evolve(
     start = start.normalized()
     operators = [operator.tilted([-logs for logs in start.logs]) for operator in operators]
     time, finer = (_time_system(basis, profiles, duration) for basis in (scheme, scheme.refinement.finer))
-    sweeps = Sweeps(operators, time, start.cores, tol, settings.max_rank, settings.max_memory)
+    sweeps = Sweeps(operators, time, start.cores, limits, experience)
 
     if settings.backend == "ttpy" or settings.space.quantize:
-        trajectory, count, residual = _solve_with_time_last(start, operators, time, tol, settings)
+        trajectory, count, residual = _solve_with_time_last(start, operators, time, limits.tol, settings)
         sweeps.adopt(trajectory)
-        return Evolution(start, scheme, trajectory, sweeps.time_error(finer), count, 0, residual)
+        return Evolution(
+            start, scheme, trajectory, sweeps.time_error(finer), count, 0, residual, max(residual, limits.tol)
+        )
 
     sweeps.begin()
     converged = sweeps.sweep()
     time_error = sweeps.time_error(finer)
 
     def so_far() -> Evolution:
+        products = max(experience.products.values())
+        accuracy = max(limits.tol, math.hypot(sweeps.discarded, sweeps.unconverged))
         return Evolution(
-            start, scheme, sweeps.trajectory(), time_error, sweeps.count, sweeps.products, sweeps.change
+            start, scheme, sweeps.trajectory(), time_error, sweeps.count, products, sweeps.change, accuracy
         )
 
     if not converged:
-        inspect(so_far())
+        inspect(replace(so_far(), accuracy=max(limits.tol, sweeps.discarded)))
         while not sweeps.sweep():
             pass
         time_error = sweeps.time_error(finer)
@@ -86,7 +93,7 @@ def _time_system(scheme: TimeScheme, profiles: Sequence[Chebyshev], duration: fl
     mean_rates = [float(np.mean(profile(scheme.nodes))) for profile in profiles]
     shares = np.diff([0, *(scheme.nodes[1:] + scheme.nodes[:-1]) / 2, 1])
     samples = np.vstack([np.sqrt(shares)[:, None] * scheme.values(scheme.nodes), scheme.end])
-    return TimeSystem(integrals, mean_rates, scheme.constant, scheme.end, samples)
+    return TimeSystem(duration, integrals, mean_rates, scheme.constant, scheme.end, samples)
 
 
 def _solve_with_time_last(

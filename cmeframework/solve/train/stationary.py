@@ -17,6 +17,7 @@ from cmeframework.solve.train.windows import check_propensities, checked_window,
 from cmeframework.spaces.generator import Generator
 from cmeframework.spaces.window import Window
 from cmeframework.tt import TensorTrain
+from cmeframework.tt.evolution import Experience, Limits
 from cmeframework.tt.local_solvers import StepTooLongError
 
 _MOST_ITERATIONS = 400
@@ -28,6 +29,7 @@ def stationary_field(start: Field, settings: Settings) -> tuple[Field, ErrorEsti
     """The law that `start` settles to at the rates of time 0, checked by its residual."""
     check_stationary_exists(settings.space)
     tol = max(settings.tol / 10, FINEST_TOL)
+    limits = Limits(tol, tol, settings.max_rank, settings.max_memory)
     window = start.window
     margins = _FIRST_MARGIN * directions(window.layout)
     field = start.moved(checked_window(window.layout, window.lower - margins[0], window.upper + margins[1]))
@@ -39,7 +41,14 @@ def stationary_field(start: Field, settings: Settings) -> tuple[Field, ErrorEsti
         try:
             scheme = time_scheme("implicit_euler", 2)
             end = evolve(
-                field.balanced(), generator.operators(), generator.profiles(), length, scheme, tol, settings
+                field.balanced(),
+                generator.operators(),
+                generator.profiles(),
+                length,
+                scheme,
+                limits,
+                Experience(),
+                settings,
             ).end
             if end.sums.log_total == -np.inf:
                 raise StepTooLongError

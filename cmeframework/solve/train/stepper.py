@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from cmeframework.solve.train.windows import (
 )
 from cmeframework.spaces.generator import Generator
 from cmeframework.spaces.window import Window
+from cmeframework.tt.evolution import Limits
 from cmeframework.tt.local_solvers import StepTooLongError
 
 FINEST_TOL = 1e-13
@@ -31,6 +31,10 @@ _FIRST_MARGIN = 8
 _FIRST_STEP_JUMPS = 4.0
 _DRAFT_SLACK = 30.0
 _BACKWARD_FLOOR = 0.01
+_LOOSE_SHARE = 0.5
+_EXPONENT_BY_MODES = ((5, 12), (1.0, 0.55))
+_MARGIN_SAFETY = 30.0
+_SUM_OVER_NORM = 4.0  # of a rounding error, which spreads wider than the distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class Step:
     end: float
     window: Window
     backward_logs: Logs
-    tol: float
+    limits: Limits
     basis_size: int
     sweeps: int
     change: float
@@ -65,10 +69,17 @@ class Budget:
     tol: float
     duration: float
     longest_step: float = math.inf
+    favours_marginals: bool = False
 
     def rounding(self, duration: float) -> float:
         """Rounding errors of different steps are nearly independent, so their squares add."""
         return max(self.tol * math.sqrt(max(duration / self.duration, 1e-3)), FINEST_TOL)
+
+    def limits(self, duration: float, modes: int, settings: Settings) -> Limits:
+        """On a long train the marginals feel rounding only at second order, so costly bonds may shed more."""
+        exponent = float(np.interp(modes, *_EXPONENT_BY_MODES)) if self.favours_marginals else 1.0
+        loose = _LOOSE_SHARE * self.tol**exponent
+        return Limits(self.rounding(duration), loose, settings.max_rank, settings.max_memory)
 
     def per_face(self, duration: float, modes: int) -> float:
         return max(self.tol * max(duration / self.duration, 1e-4) / (8 * modes), FINEST_TOL / 100)
@@ -88,21 +99,19 @@ class Stepper:
         )
         self._pace = Pace(settings, _FIRST_STEP_JUMPS / max(rate.max(), 1e-300))
 
-    def forward(
-        self, front: Front, end: float, budget: Budget, guide: Guide | None
-    ) -> Iterator[tuple[Front, Step]]:
-        while front.time < end:
+    def step(self, front: Front, end: float, budget: Budget, guide: Guide | None) -> tuple[Front, Step]:
+        """One step towards `end`, as long as it can be."""
+        while True:
             stop = self._pace.next_stop(front.time, end, budget.longest_step)
             try:
-                front, step = self._attempt(front, stop, budget, guide)
+                return self._attempt(front, stop, budget, guide)
             except (RetryError, StepTooLongError) as error:
                 self._pace.fail(error, front.time, stop - front.time, front.field)
-            else:
-                yield front, step
 
     def _attempt(self, front: Front, stop: float, budget: Budget, guide: Guide | None) -> tuple[Front, Step]:
         duration, layout = stop - front.time, front.field.window.layout
-        tol, allowance = budget.rounding(duration), budget.per_face(duration, len(layout.modes))
+        limits = budget.limits(duration, len(layout.modes), self._settings)
+        allowance = budget.per_face(duration, len(layout.modes))
         margins = self._margins_for(duration)
         field, focus = self._focused(front, stop, margins, guide)
         before = field.weighted(focus).sums
@@ -116,7 +125,7 @@ class Stepper:
         generator = Generator.on(window, front.time, stop)
         profiles = generator.profiles()
         if len(profiles) > 1:
-            self._pace.check_profiles(profiles, duration * jump_rates(generator, kept).sum(), tol)
+            self._pace.check_profiles(profiles, duration * jump_rates(generator, kept).sum(), limits.tol)
 
         def inspect(evolution: Evolution, slack: float = _DRAFT_SLACK) -> tuple[Sums, Traffic]:
             average = evolution.average.weighted(focus).sums
@@ -125,37 +134,50 @@ class Stepper:
             # Under a focus, what counts is the loss relative to what is left at the end.
             reference = kept if focus is None else evolution.end.weighted(focus).sums
             exposure = duration * math.exp(min(average.log_total - reference.log_total, 20))
-            traffic = Traffic.measure(generator, average, exposure, focus, slack * allowance)
-            if traffic.overflows or slack == 1:
+            traffic = Traffic.measure(generator, average, exposure, focus, slack * allowance / _MARGIN_SAFETY)
+            overflows = traffic.worst_face > 4 * slack * allowance
+            if overflows or slack == 1:
                 needed = np.maximum([corners[0] - traffic.reach[0], traffic.reach[1] - corners[1]], 0)
-                self._learn_margins(np.maximum(needed, margins) if traffic.overflows else needed, duration)
-            if traffic.overflows:
+                self._learn_margins(needed, margins if overflows else 0.7 * margins, duration)
+            if overflows:
                 raise RetryError("The window keeps overflowing.")
-            self._pace.check_time_error(evolution, duration, slack**0.5 * tol / 2)
+            self._pace.check_time_error(evolution, duration, slack**0.5)
             return average, traffic
 
         start = field.rebased(_minus(self._weights(kept, margins), focus))
+        pace = self._pace
         evolution = evolve(
-            start, generator.operators(), profiles, duration, self._pace.scheme, tol, self._settings, inspect
+            start,
+            generator.operators(),
+            profiles,
+            duration,
+            pace.scheme,
+            limits,
+            pace.experience,
+            self._settings,
+            inspect,
         )
         average, traffic = inspect(evolution, 1.0)
-        check_propensities(generator, average, 30 * tol)
-        self._pace.succeed(evolution, duration, tol / 2)
+        check_propensities(generator, average, 30 * evolution.accuracy)
+        pace.succeed(evolution, duration)
 
         end = evolution.end
         lost = max(-math.expm1(kept.log_total - before.log_total), 0.0) + traffic.outflow
-        lost = min(lost + min(lost / 10, tol), 1.0)  # the flows are themselves only accurate to tol
+        lost = min(
+            lost + min(lost / 10, evolution.accuracy), 1.0
+        )  # the flows are themselves only accurate to tol
         if focus is None and lost < 0.5 and end.sums.log_total > -np.inf:
             end = end.scaled(before.log_total + math.log1p(-lost) - end.sums.log_total)
         share = math.exp(min(before.log_total, 0)) if focus is None else 1.0
-        error = ErrorEstimate(lost * share, 2 * tol, 2 * evolution.time_error)
+        error = front.error + ErrorEstimate(truncation=lost * share, time=2 * evolution.time_error)
+        error = replace(error, rounding=math.hypot(error.rounding, _SUM_OVER_NORM * evolution.accuracy))
         backward_floor = None if focus is None else _BACKWARD_FLOOR
         backward_logs = [-logs for logs in _minus(balancing_logs(average.marginals, backward_floor), focus)]
         step = Step(
-            front.time, stop, window, backward_logs, tol,
+            front.time, stop, window, backward_logs, limits,
             evolution.scheme.size, evolution.sweeps, evolution.change, max(end.ranks),
         )  # fmt: skip
-        return Front(stop, end, focus, front.error + error), step
+        return Front(stop, end, focus, error), step
 
     def _focused(
         self, front: Front, stop: float, margins: np.ndarray, guide: Guide | None
@@ -190,15 +212,15 @@ class Stepper:
         stretch = 1.0 if ratio == 0 else min(ratio, 8) if ratio > 1 else math.sqrt(ratio)
         return np.ceil(self._margins * stretch).astype(np.int64)
 
-    def _learn_margins(self, needed: np.ndarray, duration: float) -> None:
-        self._margins, self._margins_duration = 1.15 * needed + self._directions, duration
+    def _learn_margins(self, needed: np.ndarray, least: np.ndarray, duration: float) -> None:
+        self._margins, self._margins_duration = np.maximum(1.1 * needed + self._directions, least), duration
 
 
 def step_backward(message: Field, step: Step, settings: Settings) -> Field:
     """Carry a message from the end of a step to its start, on the window that the step had."""
     pace = Pace(settings, step.end - step.start)
     pace.basis_size = step.basis_size
-    message = message.moved(step.window).rebased(step.backward_logs).rounded(step.tol / 2)
+    message = message.moved(step.window).rebased(step.backward_logs).rounded(step.limits.tol / 2)
     if message.log_scale == -np.inf:
         return message
     time = -step.end
@@ -208,12 +230,14 @@ def step_backward(message: Field, step: Step, settings: Settings) -> Field:
         operators = [operator.transposed() for operator in generator.operators()]
         profiles = [type(profile)(profile.coef, domain=[1, 0]) for profile in generator.profiles()]
         try:
-            evolution = evolve(message, operators, profiles, stop - time, pace.scheme, step.tol, settings)
-            pace.check_time_error(evolution, stop - time, step.tol)
+            evolution = evolve(
+                message, operators, profiles, stop - time, pace.scheme, step.limits, pace.experience, settings
+            )
+            pace.check_time_error(evolution, stop - time)
         except (RetryError, StepTooLongError) as error:
             pace.fail(error, -time, stop - time, message)
         else:
-            pace.succeed(evolution, stop - time, step.tol)
+            pace.succeed(evolution, stop - time)
             message, time = evolution.end, stop
     return message
 

@@ -57,12 +57,13 @@ def mean_rate(jump: Jump) -> tuple[float, dict[int, np.ndarray]]:
 class Traffic:
     """Where probability went during a step.
 
-    `reach` are the corners (2, modes) of the window that the step needs; `outflow` left the one it had.
+    `reach` are the corners (2, modes) of the window that the step needs; `outflow` left the one it had,
+    at most `worst_face` through any face that can move.
     """
 
     reach: np.ndarray
     outflow: float
-    overflows: bool
+    worst_face: float
 
     @classmethod
     def measure(
@@ -88,17 +89,18 @@ class Traffic:
                 factors = multiplied(factors, {mode: inside})  # a jump through a corner counts once
 
         reach = np.array([window.upper, window.lower])
-        adaptive = set(window.layout.adaptive_modes)
+        adaptive, worst_face = set(window.layout.adaptive_modes), 0.0
+        room = Window.spanning(window.layout, window.lower - 1, window.upper + 1)
+        movable = [room.lower < window.lower, room.upper > window.upper]
         for (side, mode), parts in arrivals.items():
             if mode in adaptive:
                 targets, flows = map(np.concatenate, zip(*parts, strict=True))
                 size = int(window.sizes[mode])
-                distance = _needed(targets if side else size - 1 - targets, flows, size, allowance)
+                outwards = targets if side else size - 1 - targets
+                worst_face = max(worst_face, movable[side][mode] * flows[outwards >= size].sum())
+                distance = _needed(outwards, flows, size, allowance)
                 reach[side, mode] = window.lower[mode] + (distance if side else size - 1 - distance)
-        needed = Window.spanning(
-            window.layout, np.minimum(reach[0], window.lower), np.maximum(reach[1], window.upper)
-        )
-        return cls(reach, max(outflow, 0.0), bool((needed.sizes > window.sizes).any()))
+        return cls(reach, float(max(outflow, 0.0)), worst_face)
 
 
 def _gain(focus: np.ndarray, targets: np.ndarray) -> np.ndarray:
