@@ -52,7 +52,8 @@ def _combination(a: int, first: _Vector, b: int, second: _Vector) -> _Vector:
     """a first + b second, in lowest terms and with mostly positive entries."""
     total = {i: entry for i in first | second if (entry := a * first.get(i, 0) + b * second.get(i, 0))}
     divisor = math.gcd(*total.values())
-    if sum(1 if entry > 0 else -1 for entry in total.values()) < 0:
+    signs = [1 if total[index] > 0 else -1 for index in sorted(total)]
+    if (sum(signs) or signs[0]) < 0:
         divisor = -divisor
     return {index: entry // divisor for index, entry in total.items()}
 

@@ -84,9 +84,13 @@ class Definition:
     def with_observables(self, formulas: Mapping[str, Formula]) -> Definition:
         kinds = self.kinds
         if taken := [name for name in formulas if name in kinds]:
-            raise ModelError(f"{taken[0]!r} already names a {kinds[taken[0]]}. Give the observable another name.")
+            raise ModelError(
+                f"{taken[0]!r} already names a {kinds[taken[0]]}. Give the observable another name."
+            )
         kinds |= _kinds(observable=formulas)
-        added = {name: known_tree(f"Observable {name!r}", formula, kinds) for name, formula in formulas.items()}
+        added = {
+            name: known_tree(f"Observable {name!r}", formula, kinds) for name, formula in formulas.items()
+        }
         return replace(self, observables=ReadOnlyDict({**self.observables, **added}))
 
     def to_dict(self) -> dict[str, Any]:

@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from graphlib import CycleError, TopologicalSorter
-
 from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.definition import Definition
 from cmeframework.model.events import Event
-from cmeframework.model.limits import within_limits
+from cmeframework.model.inlining import inlined
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.switches import Switches
 from cmeframework.model.timeline import BoundEvent, Timeline
-from cmeframework.model.tree import TIME_KEY, ZERO, has_time, keys, names, number, substitute, symbol
-
-
-def inlined(formulas: Mapping[str, Expr]) -> dict[str, Expr]:
-    """Formulas that may use one another, each written out in the other names."""
-    uses = {name: sorted(x for x in keys(formula) if x in formulas) for name, formula in formulas.items()}
-    result: dict[str, Expr] = {}
-    try:
-        for name in TopologicalSorter(uses).static_order():
-            result[name] = within_limits(substitute(formulas[name], result))
-    except CycleError as error:
-        cycle = " -> ".join(error.args[1])
-        raise ModelError(f"These definitions depend on each other in a cycle: {cycle}. Break it.") from None
-    return result
+from cmeframework.model.tree import TIME_KEY, ZERO, has_time, names, number, substitute, symbol
 
 
 class Dynamics:

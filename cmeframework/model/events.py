@@ -52,7 +52,7 @@ class Event:
         object.__setattr__(self, "assignments", ReadOnlyDict(self.assignments))
         try:
             for formula in (self.trigger, self.delay, *self.assignments.values()):
-                as_tree(formula, declared=("not",))
+                as_tree(formula)
         except ModelError as error:
             raise ModelError(f"Event {self.label}: {error}") from None
 

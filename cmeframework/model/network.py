@@ -125,15 +125,11 @@ class ReactionNetwork:
             StateEvent(condition=x.trigger, assignments=x.assignments, label=x.label, **context)
             for x in dynamics.state_events
         )
-        resets = tuple(
-            Reset(
-                time=t,
-                assignments=ReadOnlyDict(state_events.then_redirected(x, triggered)),
-                label=label,
-                **context,
-            )
+        timed = [
+            Reset(time=t, assignments=x, label=label, **context)
             for t, (label, x) in dynamics.timeline.resets.items()
-        )
+        ]
+        resets = [state_events.then_redirected(reset, triggered) for reset in timed]
         starts = {
             name: dynamics.start(f"The initial count of {name!r}", start)
             for name, start in definition.starts.items()
@@ -161,7 +157,9 @@ class ReactionNetwork:
             if all(names(value) <= self.parameters.keys() for value in reset.assignments.values()):
                 reset.apply(np.zeros((1, len(species))))
         if triggered:
-            state_events.check_exact(triggered, self.initial_counts, self.changes)
+            state_events.check_exact(
+                triggered, self.initial_counts, self.changes, [x for x in timed if x.time > 0]
+            )
 
     @classmethod
     def from_sbml(

@@ -17,6 +17,7 @@ from cmeframework.model.tree import ONE, TIME, ZERO, call, inverse, number, powe
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
+_OPERAND_START = re.compile(rf"[-+!(]$|\.?[0-9]|{NAME}")
 _BUILT_IN = {"time": TIME, "pi": number(math.pi), "true": ONE, "false": ZERO}
 _COMPARISON_OF = {sign: name for name, sign in COMPARISONS.items()}
 _ALIASES = {"log": "ln", "ceiling": "ceil", "power": "pow", "Min": "min", "Max": "max", "Abs": "abs"}
@@ -89,14 +90,17 @@ class _Parser:
         self.depth -= 1
         return left
 
+    def operand_follows(self) -> bool:
+        return bool(_OPERAND_START.match(self.next))
+
     def operand(self) -> Expr:
-        if not re.match(rf"[-+!(]$|\.?[0-9]|{NAME}", self.next):
+        if not self.operand_follows():
             raise self.unexpected("a number, a name or '('")
         token = self.tokens.pop()
         if token in ("+", "-"):
             operand = self.expression(_POWER)
             return -operand if token == "-" else operand
-        if token == "!" or (token == "not" and token not in self.declared):
+        if token == "!" or (token == "not" and token not in self.declared and self.operand_follows()):
             return call("not", self.expression(_COMPARISON))
         if token == "(":
             inner = self.expression(_OR)

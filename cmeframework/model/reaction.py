@@ -54,7 +54,7 @@ class Reaction:
         if (self.rate is None) == (self.propensity is None):
             raise ModelError(f"Reaction {self.label} needs either rate= (mass action) or propensity=.")
         try:
-            law = self.law(declared=("not",))
+            law = self.law()
         except ModelError as error:
             raise ModelError(f"Reaction {self.label}: {error}") from None
         if self.rate is not None:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from itertools import permutations
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.counts import by_name, is_count, state_text
-from cmeframework.model.events import StateEvent
+from cmeframework.model.events import Reset, StateEvent
 from cmeframework.model.formula import evaluate
+from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.tree import call, names, nodes, substitute, symbol
 
-_PROBES = 200_000
+_PROBES = 10_000
+_LARGEST_PROBE = 1e9
+_EDGE_THINNING = 7
 _HISTORY = "What happens next would depend on the trigger's history, which the counts do not hold."
 
 
@@ -40,8 +41,9 @@ def redirect(
     return result
 
 
-def then_redirected(assignments: Mapping[str, Expr], events: Sequence[StateEvent]) -> dict[str, Expr]:
-    """Assignments followed by the state events that their result triggers."""
+def then_redirected(reset: Reset, events: Sequence[StateEvent]) -> Reset:
+    """The reset, followed by the state events that its result triggers."""
+    assignments = reset.assignments
     result = dict(assignments)
     for event in events:
         if names(event.condition) & assignments.keys():
@@ -49,60 +51,83 @@ def then_redirected(assignments: Mapping[str, Expr], events: Sequence[StateEvent
             for name, value in event.assignments.items():
                 otherwise = result.get(name, symbol(name))
                 result[name] = call("piecewise", substitute(value, assignments), condition, otherwise)
-    return result
+    return replace(reset, assignments=ReadOnlyDict(result))
 
 
-def check_exact(events: Sequence[StateEvent], start: Mapping[str, int], changes: np.ndarray) -> None:
-    """Refuse events that are true at the start, that leave a trigger true, or whose order matters."""
+def check_exact(
+    events: Sequence[StateEvent], start: Mapping[str, int], changes: np.ndarray, resets: Sequence[Reset]
+) -> None:
+    """Refuse events that are true at the start, that leave a trigger true, or whose order matters.
+
+    The last two are looked for on a grid of states and along the edge of each trigger.
+    """
+    origin = np.array(list(start.values()), dtype=np.int64)
     for event in events:
-        if event.holds(np.array([list(start.values())]))[0]:
+        if event.holds(origin):
             raise ModelError(
                 f"Event {event.label}: its trigger is already true at the start. {_HISTORY} "
                 "Start from counts at which it is false."
             )
+    columns, grid = _grid(events, origin)
+    steps = np.zeros_like(changes)
+    steps[:, columns] = changes[:, columns]
     for event in events:
-        landings = _landings(event, events, start, changes)
-        _check_rearms(event, events, landings)
-        for first, second in permutations(events, 2):
-            if first is event:
-                _check_order_is_free(first, second, landings[second.holds(landings)])
+        quiet = np.concatenate([grid, _edge(event, origin, grid[event.holds(grid)][::_EDGE_THINNING])])
+        quiet = quiet[~np.any([other.holds(quiet) for other in events], axis=0)]
+        landed = [
+            *(quiet + step for step in np.unique(steps, axis=0)),
+            *(x.apply(_valid_for(x, quiet)) for x in resets),
+        ]
+        landings = np.concatenate([quiet[:0], *(x[(x >= 0).all(axis=1) & event.holds(x)] for x in landed)])
+        _check_rearms(event, events, _valid_for(event, landings))
+        for other in events:
+            if other is not event:
+                _check_order_is_free(event, other, landings[other.holds(landings)])
 
 
-def _landings(
-    event: StateEvent, events: Sequence[StateEvent], start: Mapping[str, int], changes: np.ndarray
-) -> np.ndarray:
-    """Triggering states one jump from a quiet one, on a grid near zero and near each number in the events."""
-    formulas = [x for other in events for x in (other.condition, *other.assignments.values())]
-    used = frozenset().union(*map(names, formulas))
-    columns = [index for index, name in enumerate(event.species) if name in used]
-    fixed = [node for x in formulas for node in nodes(x) if names(node) <= event.parameters.keys()]
-    marks = [abs(float(evaluate(node, event.parameters))) for node in fixed]
-    near = {int(mark) + step for mark in marks if mark < 1e15 for step in range(-3, 4)}
-    counts = np.array(
-        sorted({*range(math.ceil(_PROBES ** (1 / max(len(columns), 2)))), *near, *start.values()})
+def _grid(events: Sequence[StateEvent], origin: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """The columns that the events read, and states that are small, huge or near a number used in them."""
+    formulas = [(x, event) for event in events for x in (event.condition, *event.assignments.values())]
+    used = frozenset().union(*(names(formula) for formula, _ in formulas))
+    columns = [index for index, name in enumerate(events[0].species) if name in used]
+    marks = [
+        abs(float(evaluate(node, event.parameters)))
+        for formula, event in formulas
+        for node in nodes(formula)
+        if names(node) <= event.parameters.keys()
+    ]
+    near = [int(mark) + step for mark in marks if mark < _LARGEST_PROBE for step in range(-3, 4)]
+    counts = np.unique(
+        np.abs([*range(32), *np.geomspace(32, _LARGEST_PROBE, 16).astype(np.int64), *near, *origin[columns]])
     )
-    counts = counts[counts >= 0]
-    if len(counts) ** len(columns) <= 2 * _PROBES:
+    if len(counts) ** len(columns) <= _PROBES:
         picks = np.indices([len(counts)] * len(columns)).reshape(len(columns), -1).T
     else:
         picks = np.random.default_rng(0).integers(len(counts), size=(_PROBES, len(columns)))
-    states = np.tile(np.array(list(start.values()), dtype=np.int64), (len(picks), 1))
+    states = np.tile(origin, (len(picks), 1))
     states[:, columns] = counts[picks]
-    states = states[~np.any([other.holds(states) for other in events], axis=0)]
-    steps = np.zeros_like(changes)
-    steps[:, columns] = changes[:, columns]
-    landed = (states + step for step in np.unique(steps, axis=0))
-    return np.concatenate([states[:0], *(x[(x >= 0).all(axis=1) & event.holds(x)] for x in landed)])
+    return columns, states
+
+
+def _edge(event: StateEvent, origin: np.ndarray, triggering: np.ndarray) -> np.ndarray:
+    """The last quiet state on the way from the origin to each triggering one, by bisection."""
+    quiet = np.tile(origin, (len(triggering), 1))
+    while (np.abs(triggering - quiet) > 1).any():
+        middle = (quiet + triggering) // 2
+        holds = event.holds(middle)[:, None]
+        quiet, triggering = np.where(holds, quiet, middle), np.where(holds, middle, triggering)
+    return quiet
+
+
+def _valid_for(jump: Reset | StateEvent, states: np.ndarray) -> np.ndarray:
+    """The states from which the assignments give counts. A solver reports the others if it reaches them."""
+    for value in jump.assignments.values():
+        if not names(value) <= jump.parameters.keys():
+            states = states[is_count(evaluate(value, {**jump.parameters, **by_name(jump.species, states)}))]
+    return states
 
 
 def _check_rearms(event: StateEvent, events: Sequence[StateEvent], landings: np.ndarray) -> None:
-    for value in event.assignments.values():
-        if names(value) <= event.parameters.keys():
-            continue
-        # A value that is no count is reported if a solver reaches it; the grid holds unreachable states too.
-        landings = landings[
-            is_count(evaluate(value, {**event.parameters, **by_name(event.species, landings)}))
-        ]
     after = event.apply(landings)
     for other in events:
         alone = np.ones(len(landings), dtype=bool) if other is event else ~other.holds(landings)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
+import numpy as np
 from sympy import Expr
 
 from cmeframework.errors import ModelError
@@ -78,9 +79,8 @@ class Timeline:
         times, before = [], not event.at_start
         edges = [0.0, *switches.times]
         for time, following in zip(edges, [*edges[1:], 3 * edges[-1] + 2], strict=True):
-            now, after = evaluate(event.trigger, self._values, [time, (time + following) / 2]).repeat(2)[
-                [0, -1]
-            ]
+            moments = np.array([time, (time + following) / 2])
+            now, after = np.broadcast_to(evaluate(event.trigger, self._values, moments), 2)
             if (now and not before) or (after and not now):
                 times.append(time + delay)
             before = bool(after)

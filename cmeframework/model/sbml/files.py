@@ -6,7 +6,6 @@ import bz2
 import codecs
 import gzip
 import io
-import lzma
 import os
 import posixpath
 import re
@@ -22,15 +21,7 @@ from cmeframework.errors import ModelError
 from cmeframework.model import limits
 from cmeframework.model.sbml.markup import check_markup
 
-_UNPACKING_ERRORS = (
-    OSError,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-)
+_UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
 _DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml\s[^>]*?encoding\s*=\s*[\"']([-\w.]+)")
 _SNIFFED_BYTES = 16_384
@@ -150,12 +141,19 @@ def _may_be_xml(entry: zipfile.ZipInfo) -> bool:
     return entry.filename.lower().endswith((".xml", ".sbml"))
 
 
+def _opened(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
+    # For the other methods, zipfile unpacks a whole block however little is asked for.
+    if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ModelError(f"{entry.filename!r} is packed by a method other than deflate. Unpack the archive.")
+    return archive.open(entry)
+
+
 def _read_member(archive: zipfile.ZipFile, path: str) -> bytes:
     members = _members(archive)
     if path not in members:
         raise ModelError(f"the archive has no member {path!r}. It holds: {', '.join(list(members)[:20])}.")
     try:
-        return _unpacked(archive.open(members[path]))
+        return _unpacked(_opened(archive, members[path]))
     except _UNPACKING_ERRORS as error:
         raise _damaged(error) from None
 
@@ -190,7 +188,7 @@ def _masters(archive: zipfile.ZipFile) -> list[str]:
 
 def _is_sbml(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bool:
     try:
-        with archive.open(entry) as stream:
+        with _opened(archive, entry) as stream:
             start = stream.read(_SNIFFED_BYTES).replace(b"\0", b"")
     except _UNPACKING_ERRORS as error:
         raise _damaged(error) from None

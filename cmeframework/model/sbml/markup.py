@@ -23,7 +23,7 @@ def check_markup(text: str) -> Root:
     """Refuse XML that is broken, has a DOCTYPE, or is nested past the limits."""
     scan = _Scan()
     try:
-        scan.parser.Parse(text.encode(errors="replace"), True)
+        scan.parser.Parse(text.encode(errors="surrogatepass"), True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
         if not scan.root.name:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
 from itertools import pairwise
 
 import libsbml
+import numpy as np
 import sympy
 from sympy import Expr
 
@@ -49,9 +51,8 @@ def _chain(comparison: str, *operands: Expr) -> Expr:
 
 def _operators() -> Iterator[tuple[str, range | tuple[int, ...], Callable[..., Expr]]]:
     """libsbml's name of each node type, the numbers of operands that it takes, and its builder."""
-    yield "PLUS", _ANY, sympy.Add
     yield "TIMES", _ANY, sympy.Mul
-    yield "MINUS", (1, 2), lambda *x: x[0] - x[1] if len(x) == 2 else -x[0]
+    yield "MINUS", (1,), operator.neg
     yield "DIVIDE", (2,), lambda a, b: a * inverse(b)
     yield "POWER", (2,), power
     yield "FUNCTION_POWER", (2,), power
@@ -97,6 +98,15 @@ class MathReader:
             raise ModelError("it has no math. Give it a formula.")
         return self._convert(node, scope, 0)
 
+    def check_size(self, definition: libsbml.FunctionDefinition) -> None:
+        """Raise a `LimitError` for a function past the limits. Other faults matter only at its calls."""
+        try:
+            self._inline(definition.getId(), [TIME] * definition.getNumArguments(), 0)
+        except LimitError:
+            raise
+        except ModelError:
+            return
+
     def _convert(self, node: libsbml.ASTNode, scope: Mapping[str, Expr], depth: int) -> Expr:
         if depth > MAX_FORMULA_DEPTH:
             raise LimitError(TOO_DEEP)
@@ -111,8 +121,11 @@ class MathReader:
             return _CONSTANTS[kind]
         if node.isNumber():
             return _number(node)
-        if kind != libsbml.AST_FUNCTION and kind not in _OPERATORS:
+        if kind not in (libsbml.AST_FUNCTION, libsbml.AST_PLUS) and kind not in _OPERATORS:
             raise ModelError(_REFUSED.get(kind) or _unsupported(node))
+        if _is_sum(node):
+            summands = (self._convert(x, scope, depth + 1) * sign for x, sign in _summands(node))
+            return within_limits(sympy.Add(*summands))
         operands = [self._convert(child, scope, depth + 1) for child in _operands(node)]
         if kind == libsbml.AST_FUNCTION:
             return within_limits(self._inline(name, operands, depth))
@@ -148,7 +161,7 @@ class MathReader:
     def _body(self, definition: libsbml.FunctionDefinition, depth: int) -> Expr:
         name = definition.getId()
         if name in self._calling:
-            raise LimitError(f"the function {name!r} is recursive, which SBML forbids. Write it out.")
+            raise ModelError(f"the function {name!r} is recursive, which SBML forbids. Write it out.")
         slots = range(definition.getNumArguments())
         scope = {definition.getArgument(index).getName() or "": symbol(f"@{index}") for index in slots}
         self._calling.append(name)
@@ -161,23 +174,38 @@ class MathReader:
 def _number(node: libsbml.ASTNode) -> Expr:
     if node.getType() == libsbml.AST_RATIONAL:
         return number(node.getNumerator()) * inverse(number(node.getDenominator()))
-    if node.getType() == libsbml.AST_REAL_E and "e" not in (mantissa := repr(node.getMantissa())).replace(
-        "n", "e"
-    ):
-        return number(float(f"{mantissa}e{node.getExponent()}"))  # libsbml's product is off in the last digit
+    if node.getType() == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
+        # libsbml's own product of mantissa and power is off in the last digit.
+        return number(float(f"{np.format_float_positional(node.getMantissa())}e{node.getExponent()}"))
     return number(node.getValue())
 
 
+def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
+    return list(map(node.getChild, range(node.getNumChildren())))
+
+
+def _is_sum(node: libsbml.ASTNode) -> bool:
+    return node.getType() == libsbml.AST_PLUS or (
+        node.getType() == libsbml.AST_MINUS and node.getNumChildren() == 2
+    )
+
+
+def _summands(node: libsbml.ASTNode) -> Iterator[tuple[libsbml.ASTNode, int]]:
+    """The signed terms of a + b - c + ..., which libsbml holds as a chain as deep as it is long."""
+    while _is_sum(node):
+        if not node.getNumChildren():
+            return
+        sign = 1 if node.getType() == libsbml.AST_PLUS else -1
+        node, *later = _children(node)
+        yield from ((term, sign) for term in later)
+    yield node, 1
+
+
 def _operands(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
-    """The children of a node. libsbml's chains for long sums and products count as one node."""
-    kind = node.getType()
-    operands, waiting = [], [node]
-    while waiting:
-        current = waiting.pop()
-        if current is node or (current.getType() == kind and kind in (libsbml.AST_PLUS, libsbml.AST_TIMES)):
-            waiting += map(current.getChild, reversed(range(current.getNumChildren())))
-        else:
-            operands.append(current)
+    """The children of a node, or all the factors in a chain of products."""
+    operands = _children(node)
+    while node.getType() == libsbml.AST_TIMES and operands and operands[0].getType() == libsbml.AST_TIMES:
+        operands[:1] = _children(operands[0])
     return operands
 
 

@@ -14,9 +14,9 @@ import libsbml
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.dynamics import inlined
 from cmeframework.model.formula import evaluate
-from cmeframework.model.limits import LimitError, within_limits
+from cmeframework.model.inlining import CycleError, inlined
+from cmeframework.model.limits import within_limits
 from cmeframework.model.sbml.mathml import MathReader
 from cmeframework.model.sbml.report import AlreadyRefused, Report, describe
 from cmeframework.model.tree import (
@@ -64,6 +64,9 @@ class Formulas:
         self.rules: dict[str, Expr] = {}
         self.assignments: dict[str, Expr] = {}
         self.laws: dict[str, Expr] = {}
+        for function in model.getListOfFunctionDefinitions():
+            with report.about(describe(function)):
+                self._math.check_size(function)
         for rule in model.getListOfRules():
             self._read_rule(rule)
         for assignment in model.getListOfInitialAssignments():
@@ -199,15 +202,16 @@ class Symbols:
         return within_limits(expr)
 
     def _inlined(self, table: dict[str, Expr], values: Mapping[str, Expr]) -> dict[str, Expr]:
-        kept = {
-            f"#{name}": substitute(x, values)
-            for name, x in table.items()
-            if name not in self.formulas.refused
-        }
-        try:
-            return inlined(kept)
-        except ModelError as error:
-            raise LimitError(str(error).replace("#", "")) from None
+        """The table written out. Entries in a cycle are refused and left out."""
+        refused = self.formulas.refused
+        while True:
+            try:
+                return inlined(
+                    {f"#{name}": substitute(x, values) for name, x in table.items() if name not in refused}
+                )
+            except CycleError as error:
+                self.formulas.report.refuse(str(error).replace("#", ""))
+                refused.update(name[1:] for name in error.cycle)
 
     def _at_start(self, table: dict[str, Expr], frozen: Collection[str]) -> dict[str, Expr]:
         """The initial table written out. A parameter that is assigned a plain number becomes a free one."""

@@ -8,8 +8,9 @@ from __future__ import annotations
 import math
 import re
 from typing import TYPE_CHECKING
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from xml.etree.ElementTree import Element, indent, tostring
 
+import numpy as np
 import sympy
 from sympy import Expr
 
@@ -47,6 +48,8 @@ _OPERATORS = {
 def sbml_text(network: ReactionNetwork) -> str:
     root = Element("sbml", xmlns=_SBML, level="3", version="2")
     root.append(_Writer(network).model())
+    for clock in root.iter("csymbol"):  # libsbml takes its text for an id, if there is one
+        clock.text = unused_name("time", network.definition.kinds)
     indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
 
@@ -193,15 +196,15 @@ def _apply(operator: str, *operands: Element) -> Element:
     return _element("apply", Element(operator), *operands)
 
 
-def _leaf(tag: str, text: str, **attributes: str) -> Element:
-    leaf = Element(tag, attributes)
+def _leaf(tag: str, text: str) -> Element:
+    leaf = Element(tag)
     leaf.text = text
     return leaf
 
 
 def _value(expr: Expr) -> Element:
     if expr == TIME:
-        return _leaf("csymbol", "time", encoding="text", definitionURL=_TIME_URL)
+        return Element("csymbol", encoding="text", definitionURL=_TIME_URL)
     if expr.is_Symbol:
         return _leaf("ci", expr.name)
     if expr.is_Number and (expr.is_Integer or not expr.is_Rational):
@@ -230,12 +233,8 @@ def _number(value: float) -> Element:
         return Element("notanumber")
     if math.isinf(value):
         return Element("infinity") if value > 0 else _apply("minus", Element("infinity"))
-    mantissa, _, exponent = number_text(value).partition("e")
-    if not exponent:
-        return _leaf("cn", mantissa)
-    leaf = _leaf("cn", mantissa, type="e-notation")
-    SubElement(leaf, "sep").tail = str(int(exponent))
-    return leaf
+    # In full, because readers round the mantissa and the power of an e-notation separately.
+    return _leaf("cn", np.format_float_positional(value, trim="-"))
 
 
 def _condition(expr: Expr) -> Element:
