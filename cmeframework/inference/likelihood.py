@@ -20,6 +20,7 @@ from cmeframework.inference.likelihood_courses import (
     table_courses,
     under_conditions,
 )
+from cmeframework.inference.likelihood_focus import Floor, FocusedLikelihood, PartValues
 from cmeframework.inference.likelihood_snapshots import SnapshotLikelihood
 from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation_factors import Observed
@@ -36,7 +37,7 @@ class _Term(Protocol):
     @property
     def engine(self) -> str: ...
 
-    def __call__(self, points: np.ndarray) -> np.ndarray: ...
+    def __call__(self, points: np.ndarray, floor: Floor = ...) -> np.ndarray: ...
 
 
 class Likelihood:
@@ -75,14 +76,29 @@ class Likelihood:
         self.courses = None if any(table.snapshots for table, _ in self._tables) else found
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
+        return self.part_values(points, [-np.inf] * len(self._terms)).sum(axis=0)
+
+    def focused(
+        self, log_prior: Callable[[np.ndarray], np.ndarray], part_values: PartValues | None = None
+    ) -> FocusedLikelihood:
+        """The same function, far cheaper because it may underestimate points of negligible posterior.
+
+        `part_values` stands in for this object's method of that name, say to spread it over workers.
+        """
+        return FocusedLikelihood(part_values or self.part_values, len(self._terms), log_prior)
+
+    def part_values(
+        self, points: ArrayLike, floors: Sequence[Floor], parts: Sequence[int] | None = None
+    ) -> np.ndarray:
+        """The log-likelihoods (parts × points) of all parts or some, each accurate above its floor."""
         points = np.array(points, dtype=float, ndmin=2)
         if points.shape[1:] != (len(self.names),) or not np.isfinite(points).all():
             raise ModelError(f"Each point must hold a finite value for each of {', '.join(self.names)}.")
-        total = np.zeros(len(points))
-        for term in self._terms:
-            if (possible := total > -np.inf).any():
-                total[possible] += term(points[possible])
-        return total
+        terms = self._terms if parts is None else [self._terms[part] for part in parts]
+        values = np.zeros((len(terms), len(points)))
+        for row, term, floor in zip(values, terms, floors, strict=True):
+            row[:] = term(points, floor) if len(points) else 0.0
+        return values
 
     def parts(self) -> list[Callable[[np.ndarray], np.ndarray]]:
         """Independent functions of the points whose sum this is: one per trajectory or table of snapshots."""

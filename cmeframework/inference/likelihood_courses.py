@@ -12,6 +12,7 @@ import numpy as np
 
 from cmeframework.errors import DataError, ModelError, suggestion
 from cmeframework.inference.data import Data, Table, tables
+from cmeframework.inference.likelihood_focus import DEPTH, Floor
 from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation_factors import Observed, observed, observers
 from cmeframework.inference.smoothing_pass import ImpossibleReading, forward_pass
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
     from cmeframework.solve import TimeIntegrator
     from cmeframework.solve.initial import Initial
+
+_BATCH_TOL = 100  # times tol: a batch bounds the error of its log-likelihood, about this pessimistically
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +54,19 @@ class CourseLikelihood:
         self, choices: Sequence[EngineChoice], readings: Sequence[Reading], names: tuple[str, ...]
     ) -> None:
         self._choices, self._readings, self._names = list(choices), readings, names
-        self._batch: Callable[[np.ndarray], np.ndarray] | None = None
+        self._batch: Callable[..., np.ndarray] | None = None
+        self._best = -np.inf
 
     @property
     def engine(self) -> str:
         return self._choices[0].name
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        return first_that_fits(self._choices, partial(self._evaluate, points))
+    def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> np.ndarray:
+        logs = first_that_fits(self._choices, partial(self._evaluate, points, floor))
+        self._best = logs.max(initial=self._best)
+        return logs
 
-    def _evaluate(self, points: np.ndarray, choice: EngineChoice) -> np.ndarray:
+    def _evaluate(self, points: np.ndarray, floor: Floor, choice: EngineChoice) -> np.ndarray:
         self._choices = self._choices[self._choices.index(choice) :]
         if choice.name != "sparse":
             return np.array(
@@ -69,11 +75,14 @@ class CourseLikelihood:
         if self._batch is None:
             from cmeframework.solve.sparse import SparseBatch
 
-            self._batch = SparseBatch(choice.settings, self._names, self._readings)
-        return self._batch(points)
+            settings = replace(choice.settings, tol=min(choice.settings.tol * _BATCH_TOL, 0.1))
+            self._batch = SparseBatch(settings, self._names, self._readings)
+        if floor == -np.inf:
+            return self._batch(points)
+        return self._batch(points, DEPTH if floor is None else max(self._best - floor, DEPTH))
 
     def _forward(self, choice: EngineChoice, values: dict[str, float]) -> float:
-        engine = choice.with_parameters(values).build(choice.settings.tol / len(self._readings))
+        engine = choice.with_parameters(values).build(len(self._readings))
         readings = [
             replace(
                 reading,

@@ -70,7 +70,7 @@ def draw_readings(
     rng: np.random.Generator,
     values: Mapping[str, float] | None = None,
 ) -> dict[str, np.ndarray]:
-    """A reading for each row of counts, by column. `values` adds to and overrides the network's parameters."""
+    """A reading for each row of counts, by column. `values` overrides the network's parameters."""
     counts, readings = dict(zip(network.species, states.T, strict=True)), {}
     for observer in observers(observation, network, values or {}):
         amounts, settings = observer.arguments(counts, time)
@@ -79,9 +79,9 @@ def draw_readings(
         if not isinstance(drawn, Mapping) or any(
             np.shape(column) != (len(states),) for column in drawn.values()
         ):
+            name = type(observer.model).__name__
             raise ModelError(
-                f"{type(observer.model).__name__}.sample must map each column "
-                "to an array of readings, shaped like the counts."
+                f"{name}.sample must map each column to an array of readings, shaped like the counts."
             )
         readings.update(drawn)
     return readings

@@ -35,8 +35,6 @@ from cmeframework.solve.solution import merged_stats, plain_settings
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-_SMOOTHING_LOOKAHEAD = 4
-
 
 class Smoother:
     """Estimates the hidden counts behind readings, at known parameter values.
@@ -140,14 +138,10 @@ def _with_progress(jobs: list[Any]) -> Iterator[Any]:
             advance(1)
 
 
-def _pass(
-    integrator: TimeIntegrator, course: Course, times: Sequence[float] = (), lookahead: int = 1
-) -> Pass:
+def _pass(integrator: TimeIntegrator, course: Course, times: Sequence[float] = ()) -> Pass:
     until = max([course.end, *times])
     guides = course.readings if until <= course.end else ()
-    return integrator._run(
-        lambda choice: checked_pass(choice, course.readings, times, lookahead), until, guides
-    )
+    return integrator._run(lambda choice: checked_pass(choice, course.readings, times), until, guides)
 
 
 def _hidden_states(
@@ -155,7 +149,7 @@ def _hidden_states(
 ) -> dict[str, Any]:
     distinct = np.unique(times).tolist()
     if kind == "smoothed":
-        done = _pass(integrator, course, distinct, _SMOOTHING_LOOKAHEAD)
+        done = _pass(integrator, course, distinct)
         by_time, error = {p.time: p for p in done.smoothed}, done.error
         found = (replace(by_time[time], error=error) for time in distinct)
     else:
@@ -167,7 +161,7 @@ def _hidden_states(
         "engine": done.engine.name,
         "_distributions": {p.time: kept_part(replace(p, box=box), keep) for p in found},
         "_stats": _stats(done, distinct),
-        "log_likelihood": done.log_likelihood,
+        "log_likelihood": float(done.log_likelihoods[-1]),
         "passes": done.attempts,
     }
 

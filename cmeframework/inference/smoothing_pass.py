@@ -25,6 +25,10 @@ _ACCEPTED = 100  # times tol: the estimate of amplification is itself about this
 _DOUBTFUL = 1e-3
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 1e2, 1e15
 _ORDINARY_GAIN = 2.0  # nats by which a factor narrows a prediction without contradicting it
+_RARE = 1e-3
+_MEMORY = 0.85  # slow hidden species carry an error past several readings, to a surprising one
+_LINEAR_CHANGE = 0.1  # below this, a pass's error falls steadily with its tolerance
+_GAP_MARGIN = 10
 _DRAWS = 16
 
 
@@ -55,29 +59,33 @@ class Pass:
     attempts: int = 1
 
     @property
-    def log_likelihood(self) -> float:
-        return sum(stop.log_likelihood for stop in self.stops)
+    def log_likelihoods(self) -> np.ndarray:
+        """Of the readings up to each stop."""
+        return np.cumsum([stop.log_likelihood for stop in self.stops])
 
     @property
     def error(self) -> ErrorEstimate:
         return sum(self.errors, ErrorEstimate())
+
+    @property
+    def doubt(self) -> float:
+        """The error, but for the rounding that the engine chose to make."""
+        return self.error.total - sum(stop.filtered.error.rounding for stop in self.stops)
 
 
 class ImpossibleReading(DataError):
     """A reading has probability zero, given those before it."""
 
 
-def forward_pass(
-    engine: Engine, readings: Sequence[Reading], times: Sequence[float] = (), lookahead: int = 1
-) -> Iterator[Stop]:
-    """Stop at time 0, at each reading and at `times`, guided by the next `lookahead` readings.
+def forward_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float] = ()) -> Iterator[Stop]:
+    """Stop at time 0, at each reading and at `times`, guided by the next reading.
 
-    Only a lookahead of 1 leaves the filtered distributions free of later readings.
+    A guide from readings beyond that would bias the filtered distributions.
     """
     current, passed = engine.start(), 0
     for time in sorted({0.0, *times, *(reading.time for reading in readings)}):
         leg, reading, log_likelihood = None, None, 0.0
-        ahead = readings[passed : passed + lookahead]
+        ahead = readings[passed : passed + 1]
         if time > 0:
             leg = engine.forward(replace(current, error=ErrorEstimate()), time, ahead)
             current = leg.end
@@ -99,40 +107,42 @@ def backward_pass(engine: Engine, stops: Sequence[Stop], last: Message | None = 
     return messages[::-1]
 
 
-def checked_pass(
-    choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float] = (), lookahead: int = 1
-) -> Pass:
+def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float] = ()) -> Pass:
     """A pass whose amplified errors are small, or that agrees with a far coarser one."""
-    tol = choice.settings.tol
-    leg_tol = tol / max(len({*times, *(reading.time for reading in readings)}), 1)
+    tol, legs = choice.settings.tol, len({*times, *(reading.time for reading in readings)})
+
+    def run(tightening: float) -> Pass:
+        return _one_pass(choice.build(legs, tightening), readings, times)
+
     try:
-        best = _one_pass(choice.build(leg_tol), readings, times, lookahead)
+        best = run(tightening := 1.0)
     except ImpossibleReading as impossible:  # perhaps only because the states that lead to it were dropped
         try:
-            best = _one_pass(choice.build(leg_tol / _MOST_TIGHTENING), readings, times, lookahead)
+            best = run(tightening := _MOST_TIGHTENING)
         except SolverError:
             raise impossible from None
-    while best.error.total > _ACCEPTED * tol and best.engine.settings.tol > choice.finest_tol:
-        used = best.engine.settings.tol
-        tightening = np.clip(best.amplification * used / leg_tol, _LEAST_TIGHTENING, _MOST_TIGHTENING)
+    while best.doubt > _ACCEPTED * tol and best.engine.settings.tol > choice.finest_tol:
+        tightening *= np.clip(best.amplification / tightening, _LEAST_TIGHTENING, _MOST_TIGHTENING)
         try:
-            finer = _one_pass(choice.build(used / tightening), readings, times, lookahead)
+            coarse, best = best, replace(run(tightening), attempts=best.attempts + 1)
         except SolverError:
             break
-        change = abs(finer.log_likelihood - best.log_likelihood)
-        best = replace(finer, attempts=best.attempts + 1)
+        change = np.abs(best.log_likelihoods - coarse.log_likelihoods).max()
+        if change < _LINEAR_CHANGE and not choice.settings.space.sizes:
+            best = _with_error_at_most(
+                best, change * np.sqrt(best.engine.settings.tol / coarse.engine.settings.tol)
+            )
         if change <= _ACCEPTED * tol:
-            best = best if choice.settings.space.sizes else _with_measured_error(best, change)
             break
     _warn_if_doubtful(best, tol)
     return best
 
 
-def _one_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float], lookahead: int) -> Pass:
+def _one_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float]) -> Pass:
     end = max([0.0, *times, *(reading.time for reading in readings)])
     stops, memory = [], 0
     with progress("Filtering and smoothing", total=2 * end) as advance:
-        for stop in forward_pass(engine, readings, times, lookahead):
+        for stop in forward_pass(engine, readings, times):
             stops.append(stop)
             memory += 4 * stop.filtered.nbytes  # with its prediction, message and smoothed distribution
             if memory > engine.settings.max_memory:
@@ -151,9 +161,19 @@ def _one_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float
         for stop, message in zip(stops, messages, strict=True)
     ]
     factors = _amplifications(stops, smoothed, engine.settings.tol)
-    errors = [_scaled(stop.filtered.error, factor) for stop, factor in zip(stops, factors, strict=True)]
-    errors[-1] += ErrorEstimate(rounding=_inconsistency(stops, messages[0], smoothed[0]))
+    errors = _amplified_errors(stops, factors, _inconsistency(stops, messages[0], smoothed[0]))
     return Pass(engine, stops, messages, smoothed, errors, max(factors))
+
+
+def _amplified_errors(stops: Sequence[Stop], factors: Sequence[float], gap: float) -> list[ErrorEstimate]:
+    """Both passes drop the same states, but they round differently: `gap` measures the amplified rounding."""
+    made = [stop.filtered.error for stop in stops]
+    errors = [_scaled(error, factor) for error, factor in zip(made, factors, strict=True)]
+    estimated = sum(error.rounding + error.time for error in errors)
+    measured = sum(error.rounding + error.time for error in made) + _GAP_MARGIN * gap
+    if measured < estimated:
+        errors = [replace(_scaled(e, measured / estimated), truncation=e.truncation) for e in errors]
+    return [*errors[:-1], errors[-1] + ErrorEstimate(rounding=gap)]
 
 
 def _amplifications(stops: Sequence[Stop], smoothed: Sequence[Distribution], tol: float) -> list[float]:
@@ -162,26 +182,28 @@ def _amplifications(stops: Sequence[Stop], smoothed: Sequence[Distribution], tol
     for stop, posterior in zip(reversed(stops), reversed(smoothed), strict=True):
         if stop.reading is not None or stop.leg is None:
             promotion = 1.0 if posterior is stop.filtered else _promotion(stop.filtered, posterior, tol)
-            factor, next_surprise = max(promotion, next_surprise), _surprise(stop)
+            factor = max(promotion, next_surprise)
+            next_surprise = max(_surprise(stop, tol), _MEMORY * next_surprise)
         # Nothing guides the start, so that a reading at time 0 amplifies its error too.
         factors.append(max(factor, next_surprise) if stop.leg is None else factor)
     return factors[::-1]
 
 
-def _promotion(filtered: Distribution, smoothed: Distribution, tol: float) -> float:
-    """The most that later readings raise the probability of one species' count.
+def _promotion(prior: Distribution, posterior: Distribution, tol: float) -> float:
+    """The most that readings raise the probability of a rare count of one species.
 
     What was dropped lies next to the rarest counts that were kept, and is promoted much as they are.
     """
     largest = 1.0
-    for name in filtered.network.species:
-        (counts, before), (later_counts, after) = filtered._table((name,)), smoothed._table((name,))
+    for name in prior.network.species:
+        (counts, before), (later_counts, after) = prior._table((name,)), posterior._table((name,))
         _, kept, later_kept = np.intersect1d(counts, later_counts, assume_unique=True, return_indices=True)
-        largest = max(largest, (after[later_kept] / np.maximum(before[kept], tol)).max(initial=1.0))
+        ratios = after[later_kept] / np.maximum(before[kept], tol)
+        largest = ratios.max(initial=largest, where=before[kept] < _RARE)
     return float(largest)
 
 
-def _surprise(stop: Stop) -> float:
+def _surprise(stop: Stop, tol: float) -> float:
     """How far a reading promotes the states that explain it, beyond what any sharp reading does."""
     if stop.reading is None:
         return 1.0
@@ -189,7 +211,8 @@ def _surprise(stop: Stop) -> float:
     counts = dict(zip(stop.filtered.network.species, states.T, strict=True))
     fit = np.median(sum(factor.log(counts) for factor in stop.reading.factors))
     gain = fit - stop.log_likelihood - _ORDINARY_GAIN * len(stop.reading.factors)
-    return float(np.exp(np.clip(gain, 0.0, 600.0)))
+    promotion = _promotion(stop.leg.end, stop.filtered, tol) if stop.leg else 1.0
+    return max(promotion, float(np.exp(min(gain, 600.0))))
 
 
 def _inconsistency(stops: Sequence[Stop], message: Message | None, smoothed: Distribution) -> float:
@@ -204,18 +227,19 @@ def _inconsistency(stops: Sequence[Stop], message: Message | None, smoothed: Dis
 
 
 def _scaled(error: ErrorEstimate, factor: float) -> ErrorEstimate:
-    return ErrorEstimate(*(min(amount * factor, 1.0) for amount in astuple(error)))
+    return ErrorEstimate(*(min(float(amount * factor), 1.0) for amount in astuple(error)))
 
 
-def _with_measured_error(done: Pass, change: float) -> Pass:
-    """Bound a pessimistic estimate by the change from the coarser pass."""
-    unamplified = sum(stop.filtered.error.total for stop in done.stops)
-    share = (change + _ACCEPTED * unamplified) / done.error.total if done.error.total else 1.0
-    return replace(done, errors=[_scaled(error, min(share, 1.0)) for error in done.errors])
+def _with_error_at_most(done: Pass, amplified: float) -> Pass:
+    """Bound a pessimistic estimate by what the change from a coarser pass shows of the amplified errors."""
+    bound = amplified + sum(stop.filtered.error.total for stop in done.stops)
+    if done.error.total <= bound:
+        return done
+    return replace(done, errors=[_scaled(error, bound / done.error.total) for error in done.errors])
 
 
 def _warn_if_doubtful(done: Pass, tol: float) -> None:
-    if done.error.total <= max(_DOUBTFUL, 10 * _ACCEPTED * tol):
+    if done.doubt <= max(_DOUBTFUL, 10 * _ACCEPTED * tol):
         return
     worst = int(np.argmax([error.total for error in done.errors]))
     reading = next((stop.reading for stop in done.stops[worst:] if stop.reading), None)

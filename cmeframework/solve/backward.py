@@ -37,7 +37,7 @@ def expected_values(
     )
 
     def solve(choice: EngineChoice) -> np.ndarray:
-        solver = choice.build(settings.tol / len(distinct))
+        solver = choice.build(tightening=len(distinct))
         leg = solver.forward(replace(solver.start(), time=time), until)
         warn_of_loss(leg.end.lost_mass, until, settings)
         return np.exp(solver.backward(leg, None, reading).log_values(states))

@@ -22,11 +22,12 @@ class _Entry(NamedTuple):
     engine: str
     distribution: str
     finest_tol: float  # rounding a train is relative to its bulk; pruning a list of states is not
+    growth: float  # n legs err n ** growth times as much as one: losses add up, roundings partly cancel
 
 
 _ENGINES = {
-    "sparse": _Entry("cmeframework.solve.sparse", "SparseEngine", "SparseDistribution", 1e-60),
-    "tt": _Entry("cmeframework.solve.train", "TrainEngine", "TrainDistribution", 1e-12),
+    "sparse": _Entry("cmeframework.solve.sparse", "SparseEngine", "SparseDistribution", 1e-60, 1.0),
+    "tt": _Entry("cmeframework.solve.train", "TrainEngine", "TrainDistribution", 1e-12, 0.5),
 }
 ENGINE_NAMES = tuple(_ENGINES)
 
@@ -54,9 +55,10 @@ class EngineChoice:
             self.name, replace(self.settings, space=space.with_network(space.network.with_parameters(**own)))
         )
 
-    def build(self, tol: float) -> Engine:
-        """An engine whose error per call is `tol`, or the smallest that it can reach."""
+    def build(self, legs: int = 1, tightening: float = 1.0) -> Engine:
+        """An engine that errs by tol / `tightening` over so many legs, or by as little as it can."""
         entry = _ENGINES[self.name]
+        tol = self.settings.tol / tightening / max(legs, 1) ** entry.growth
         engine_class = getattr(import_module(entry.module), entry.engine)
         return engine_class(replace(self.settings, tol=max(tol, entry.finest_tol)))
 

@@ -195,7 +195,7 @@ class TimeIntegrator:
 
     def stationary(self) -> Distribution:
         """The stationary law among the states reachable from the model's counts, at the rates of time 0."""
-        law = self._run(lambda choice: choice.build(self._settings.tol).stationary(), np.inf)
+        law = self._run(lambda choice: choice.build().stationary(), np.inf)
         return replace(law, box=self.space.sizes)
 
     def first_passage(self, condition: str, times: ArrayLike) -> FirstPassage:
@@ -236,7 +236,7 @@ class TimeIntegrator:
 
 def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
     settings, distinct = choice.settings, np.unique(times).tolist()
-    engine = choice.build(settings.tol / len(distinct))
+    engine = choice.build(len(distinct))
     distributions, stats = {}, {}
     with progress("Solving", total=distinct[-1]) as advance:
         current = engine.start()

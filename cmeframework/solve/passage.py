@@ -110,14 +110,12 @@ def first_passage(engine: str, settings: Settings, condition: str, times: np.nda
         )
     if settings.initial == "stationary":  # of the network that runs on, not of the stopped one
         choices = engine_choices(engine, settings, np.inf)
-        settings = replace(
-            settings, initial=first_that_fits(choices, lambda c: c.build(settings.tol).start())
-        )
+        settings = replace(settings, initial=first_that_fits(choices, lambda c: c.build().start()))
     settings = replace(settings, space=settings.space.with_network(network.stopped_at(condition)))
     distinct, rows = np.unique(times, return_inverse=True)
 
     def solve(choice: EngineChoice) -> FirstPassage:
-        solver = choice.build(settings.tol / len(distinct))
+        solver = choice.build(len(distinct))
         passed, end = _passed_by(solver, solver.start(), distinct, condition)
         warn_of_loss(end.lost_mass, end.time, settings)
         cdf = np.maximum.accumulate(passed).clip(0, 1)[rows]
@@ -146,7 +144,7 @@ def _long_run(choice: EngineChoice, condition: str) -> _LongRun:
     estimates: list[_LongRun | None] = [None, None]
     before, reason = None, f"It had not settled after {_MOST_SPANS} steps."
     try:
-        for span in _spans(choice.build(tol * _LEG_SHARE_OF_TOL), condition):
+        for span in _spans(choice.build(tightening=1 / _LEG_SHARE_OF_TOL), condition):
             estimates.append(_extrapolate(span, before, tol) if span.end.time > last_switch else None)
             before = span
             latest, others = estimates[-1], estimates[-3:-1]
@@ -219,7 +217,7 @@ def _extrapolate(span: _Span, before: _Span | None, tol: float) -> _LongRun | No
     probability = passed + remaining
     mean = (span.moment + remaining * (time + 1 / rate)) / probability if probability > 0 else np.nan
     certain = waiting - remaining < 10 * tol and lost < 100 * tol
-    return _LongRun(1.0 if certain else float(probability), float(mean))
+    return _LongRun(1.0 if certain else float(probability), float(np.maximum(mean, 0.0)))
 
 
 def _at_rest(before: _Span | None, span: _Span, tol: float) -> bool:

@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from tests.shared_files import shared_file
 
 import cmeframework as cme
 from benchmarks.networks import dusp1
 from cmeframework.inference.likelihood import Likelihood
 from tests.networks import ENGINES, Fluorescence, birth_death, dense_dimers, dimers, integrator
+from tests.shared_files import shared_file
 
 both_engines = pytest.mark.parametrize("engine", ENGINES)
 
@@ -99,7 +99,7 @@ def test_an_impossible_cell_is_named():
 
 
 def test_dusp1_at_the_reference_fit():
-    cells = cme.Snapshots(pd.read_csv(shared_file("data/dusp1_dex_100nM.csv")))
+    cells = cme.Snapshots(pd.read_csv(shared_file("data", "dusp1_dex_100nM.csv")))
     smoother = cme.Smoother(
         integrator(dusp1(), "auto", initial="stationary"), cme.ExactObservation(["rna_nuclear"])
     )
@@ -139,3 +139,15 @@ def test_the_fingerprint_follows_what_changes_the_answer():
 def test_bad_names_are_explained(data, names, message):
     with pytest.raises(cme.ModelError, match=message):
         Likelihood(integrator(dimers(), "auto"), Fluorescence(), data, names)
+
+
+@pytest.mark.parametrize("wrap", [list, lambda frames: cme.Snapshots(pd.concat(frames))])
+def test_focus_stays_accurate_where_the_prior_and_other_data_hold_the_posterior(wrap):
+    frames = [pd.DataFrame({"time": [30.0], "X": [count]}) for count in (2, 150)]
+    likelihood = Likelihood(integrator(birth_death(), "auto"), cme.ExactObservation("X"), wrap(frames), ["b"])
+    prior = stats.gamma(300, scale=0.1)
+    focused = likelihood.focused(lambda points: prior.logpdf(points[:, 0]))
+    focused(np.array([[2.0], [76.0], [150.0]]))
+    near = np.linspace(33, 42, 8)
+    expected = stats.poisson.logpmf([[2], [150]], near).sum(axis=0)
+    assert focused(near[:, None]) == pytest.approx(expected, abs=1e-3)
