@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 Guide = Callable[[np.ndarray], np.ndarray]
 
-_LOOKAHEAD = 2048  # a call to numpy costs as much as this many states, so small expansions are padded
+_LOOKAHEAD = 2048  # a call to numpy costs as much as this many jumps, so small expansions are padded
 _BLOCK = 1 << 18  # jumps evaluated at once
 
 
@@ -70,8 +70,8 @@ class Atlas:
 
     def expand(self, numbers: np.ndarray) -> None:
         """Evaluate the jumps of these open states, and of some beyond them."""
-        reach = _LOOKAHEAD // max(len(numbers), 1)
-        if reach > 2 * len(self.jumps.changes) and not self.jumps.network.state_events:
+        reach = _LOOKAHEAD // max(len(numbers) * len(self.jumps.changes), 1)
+        if reach > len(self.jumps.changes) and not self.jumps.network.state_events:
             shifts = _nearby_shifts(self.jumps.changes.tobytes(), self.jumps.changes.shape)
             near = np.unique(self.index.add(self.states[numbers], shifts[: min(reach, 64 + len(self) // 2)]))
             self._register()

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 _MOST_WORK = 3e8  # jumps followed in one kernel call
 _STIFF_TICKS = 20_000  # a lane that needs more in one piece, and more than _MOST_WORK, is stiff
-_TIME_BLOCKS = 8
 _TABLE_ENTRIES = 1 << 20
 _NO_SUMS = np.empty((0, 0, LANES))
 
@@ -122,8 +121,9 @@ class Flow:
         if not pieces:
             return (start * end)[0, :-1] / overlap(start, end)
         visits, behind = np.zeros_like(start[0]), end.copy()
-        for table, duration, ahead in reversed(list(self._steps(start, pieces, cutoff, _NO_SUMS))):
-            powers, partial = np.zeros((2, _TIME_BLOCKS, *visits.shape))
+        for table, duration, ahead, ticks in reversed(list(self._steps(start, pieces, cutoff, _NO_SUMS))):
+            blocks = 2 + int(ticks**0.5 / 2)
+            powers, partial = np.zeros((2, blocks, *visits.shape))
             advance(*self._forward, table, duration.copy(), cutoff, ahead.copy(), powers, True)
             advance(*self._backward, table, duration, cutoff, behind, partial, False)
             visits += np.einsum("bil,bil->il", powers, partial) / overlap(ahead, behind)
@@ -131,19 +131,17 @@ class Flow:
 
     def _steps(
         self, start: np.ndarray, pieces: list[Piece], cutoff: float, sums: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Cut the pieces into steps of one kernel call: their tables, durations, and the laws before them."""
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
+        """Cut the pieces into steps of one kernel call: their tables, durations, first laws and ticks."""
         for piece in pieces:
-            exits = self._exit_matrix @ piece.table[0]
+            speeds = (self._exit_matrix @ piece.table[0]).max(axis=0, initial=1e-300)
             count = min(
-                int((exits.max(axis=0, initial=0) * piece.duration).max() / MOST_TICKS * 1.001) + 1,
+                int((speeds * piece.duration).max() / MOST_TICKS * 1.001) + 1,
                 int(self._most_calls),
             )
-            duration = np.minimum(
-                piece.duration / count, 0.9999 * MOST_TICKS / exits.max(axis=0, initial=1e-300)
-            )
+            duration = np.minimum(piece.duration / count, 0.9999 * MOST_TICKS / speeds)
             for step in range(count):
-                yield piece.table, duration.copy(), start
+                yield piece.table, duration.copy(), start, (speeds * duration).max()
                 if len(sums) or piece is not pieces[-1] or step < count - 1:
                     start = start.copy()
                     advance(*self._forward, piece.table, duration.copy(), cutoff, start, sums, False)

@@ -125,12 +125,12 @@ class Planner:
             if not (survey.log_likelihoods > -np.inf).any():
                 return past, survey.log_likelihoods[: len(pilots)]
             judged = _judged(draft, past, survey, allowed)
-            newest = max(
-                x.need[count:].max(initial=0) for x, count in zip(judged.supports, known, strict=True)
+            newest = sum(
+                visits[count:].sum(axis=0) for visits, count in zip(survey.visits, known, strict=True)
             )
             settled = (
                 layers
-                and newest < 2
+                and (newest <= allowed).all()
                 and (judged.cutoffs > trial.cutoffs / RIM).all()
                 and judged.start_depth > draft.start_depth / RIM
             )
