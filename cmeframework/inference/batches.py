@@ -6,6 +6,7 @@ import os
 import pickle
 import threading
 import uuid
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from itertools import product
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 
 from cmeframework.errors import CMEError, ModelError
 from cmeframework.inference.likelihood import Likelihood
+from cmeframework.inference.likelihood_focus import Floor
 
 # A likelihood keeps its set-up between calls, so each worker thread holds on to a copy of its own.
 _worker = threading.local()
@@ -41,17 +43,17 @@ class SpreadLikelihood:
         self._workers = _worker_count(executor)
         self.engine = likelihood.engine
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> np.ndarray:
+        """As `Likelihood.part_values`."""
         groups = np.array_split(self._parts, max(1, min(self._workers, len(self._parts))))
         chunks = np.array_split(np.arange(len(points)), min(-(-self._workers // len(groups)), len(points)))
-        total, tasks = np.zeros(len(points)), []
+        values, tasks = np.empty((len(self._parts), len(points))), []
         try:
-            for group, rows in product(groups, chunks):
-                arguments = self._token, self._payload, group, points[rows]
-                tasks.append((rows, self._executor.submit(_evaluate, *arguments)))
-            for rows, future in tasks:
-                values, self.engine = future.result()
-                total[rows] += values
+            for parts, rows in product(groups, chunks):
+                arguments = self._token, self._payload, points[rows], [floors[part] for part in parts], parts
+                tasks.append((np.ix_(parts, rows), self._executor.submit(_evaluate, *arguments)))
+            for block, future in tasks:
+                values[block], self.engine = future.result()
         except BrokenExecutor as error:
             raise WorkersLostError(
                 f"The executor lost a worker and cannot go on ({error}). "
@@ -61,18 +63,17 @@ class SpreadLikelihood:
             for _, future in tasks:
                 if not future.done():
                     future.cancel()
-        return total
+        return values
 
 
 class WorkersLostError(CMEError):
     """Not a `SolverError`, since no other point or method would fare better."""
 
 
-def _evaluate(token: str, payload: bytes, parts: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, str]:
+def _evaluate(token: str, payload: bytes, *arguments: Any) -> tuple[np.ndarray, str]:
     if getattr(_worker, "token", None) != token:
         _worker.likelihood, _worker.token = cloudpickle.loads(payload), token
-    terms = _worker.likelihood.parts()
-    return sum((terms[part](points) for part in parts), np.zeros(len(points))), _worker.likelihood.engine
+    return _worker.likelihood.part_values(*arguments), _worker.likelihood.engine
 
 
 def _worker_count(executor: Any) -> int:

@@ -18,7 +18,9 @@ from cmeframework.inference.data import Data, Experiment, tables
 from cmeframework.inference.data_identity import DataCopy, measurements_digest
 from cmeframework.inference.likelihood import Likelihood
 from cmeframework.inference.methods.choice import METHOD_NAMES, first_good_fit, methods_taking, ranked
+from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import Fit, LogFunction, NoPossibleStart, Problem
+from cmeframework.inference.methods.peaks import find_peaks
 from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
 from cmeframework.inference.point_estimate import PointEstimate, maximise
 from cmeframework.inference.posterior import Posterior
@@ -116,11 +118,12 @@ class PosteriorEstimator:
         """
         likelihood = self._likelihood(data, executor)
         source = likelihood if executor is None else SpreadLikelihood(likelihood, executor)
-        journal = None if checkpoint is None else Checkpoint(checkpoint, self._identity(likelihood), source)
+        focused = likelihood.focused(self._log_weight, source.part_values)
+        journal = None if checkpoint is None else Checkpoint(checkpoint, self._identity(likelihood), focused)
         try:
-            with self._posed(data, likelihood, journal or source) as (problem, batch_sizes):
+            with self._posed(data, likelihood, journal or focused) as (problem, batch_sizes):
                 if len(self._allowed) > 1 and likelihood.engine != "tt":
-                    likelihood(problem.start)  # a list of states that outgrows its caps changes the engine
+                    focused(problem.start)  # a list of states that outgrows its caps changes the engine
                 methods = ranked(self._allowed, problem, likelihood.engine)
                 method, fit = first_good_fit(methods, problem, self._seed, self._options)
         finally:
@@ -154,15 +157,11 @@ class PosteriorEstimator:
 
     def maximum_likelihood(self, data: Data) -> PointEstimate:
         """The values within the bounds that make the data most probable, with standard errors."""
-        likelihood = self._likelihood(data)
-        with self._posed(data, likelihood, likelihood) as (problem, _):
-            return maximise("maximum likelihood", problem.log_likelihood, problem, self._rng())
+        return self._point_estimate(data, with_prior=False)
 
     def maximum_posterior(self, data: Data) -> PointEstimate:
         """The mode of the posterior, with standard errors from its curvature."""
-        likelihood = self._likelihood(data)
-        with self._posed(data, likelihood, likelihood) as (problem, _):
-            return maximise("maximum posterior", problem.log_posterior, problem, self._rng())
+        return self._point_estimate(data, with_prior=True)
 
     def predictive(self, posterior: Posterior, data: Data, draws: int = 200) -> Any:
         """Simulate data sets with the rows of `data`, each with parameters drawn from the posterior.
@@ -202,6 +201,16 @@ class PosteriorEstimator:
         if executor is not None and integrator.settings.threads is None:  # the workers are the parallelism
             integrator = integrator._with(threads=1)
         return Likelihood(integrator, self._observation, data, self._priors.names)
+
+    def _log_weight(self, points: np.ndarray) -> np.ndarray:
+        """The prior in the free variables, where unlike its density it has no poles."""
+        return self._priors.log_prior(points) + FreeVariables(self._priors).log_volume(points)
+
+    def _point_estimate(self, data: Data, with_prior: bool) -> PointEstimate:
+        likelihood = self._likelihood(data)
+        with self._posed(data, likelihood, likelihood.focused(self._log_weight)) as (problem, _):
+            peaks = find_peaks(problem, self._rng())
+        return maximise(self._priors, likelihood, peaks, with_prior)
 
     def _identity(self, likelihood: Likelihood) -> dict[str, Any]:
         return {

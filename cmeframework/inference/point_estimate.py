@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,10 @@ import pandas as pd
 from cmeframework.errors import CMEWarning
 from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import LogFunction, Problem
-from cmeframework.inference.methods.peaks import find_peaks
+from cmeframework.inference.methods.interface import LogFunction
+from cmeframework.inference.methods.peaks import Peak
 from cmeframework.solve.views import html_view
+from cmeframework.spaces import ParameterSpace
 
 _TOLERANCE = 1e-5
 _UNDETERMINED = 20.0  # a standard error in the free variables; at a bound or along a ridge it has no limit
@@ -57,15 +59,18 @@ class PointEstimate:
         return html_view(f"{self.kind}: log-likelihood {self.log_likelihood:.8g}", self.summary())
 
 
-def maximise(kind: str, objective: LogFunction, problem: Problem, rng: np.random.Generator) -> PointEstimate:
-    """The highest point of `objective` within the bounds, climbed from each peak of the posterior."""
-    variables = FreeVariables(problem.space)
-    summits = [
-        climb(lambda free: objective(variables.inverse(free)), peak.summit.point, _TOLERANCE)
-        for peak in find_peaks(problem, rng)
-    ]
-    top = max(summits, key=lambda summit: summit.height)
-    point, index = variables.inverse(top.point), pd.Index(problem.space.names, name="parameter")
+def maximise(
+    space: ParameterSpace, log_likelihood: LogFunction, peaks: Sequence[Peak], with_prior: bool
+) -> PointEstimate:
+    """The highest point within the bounds, climbed from each peak of the posterior."""
+    kind, variables = "maximum posterior" if with_prior else "maximum likelihood", FreeVariables(space)
+
+    def height(free: np.ndarray) -> np.ndarray:
+        points = variables.inverse(free)
+        return log_likelihood(points) + (space.log_prior(points) if with_prior else 0)
+
+    top = max((climb(height, peak.summit.point, _TOLERANCE) for peak in peaks), key=lambda top: top.height)
+    point, index = variables.inverse(top.point), pd.Index(space.names, name="parameter")
 
     values, axes = np.linalg.eigh(top.curvature)
     free_covariance = axes / np.maximum(values, 1e-6) @ axes.T
@@ -76,16 +81,14 @@ def maximise(kind: str, objective: LogFunction, problem: Problem, rng: np.random
             f"The {kind} of {', '.join(index[undetermined])} lies on a bound or on a ridge, so it has no "
             "standard error. The posterior from fit() describes it.",
             CMEWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     elif not top.converged:
         warnings.warn(
             f"The search for the {kind} did not converge. Start from other parameter values, or lower tol.",
             CMEWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     covariance = pd.DataFrame(free_covariance * np.outer(slopes, slopes), index, index)
-    log_likelihood = float(problem.log_likelihood(point[None])[0])
-    return PointEstimate(
-        kind, pd.Series(point, index, name="value"), covariance, log_likelihood, top.converged
-    )
+    at_top = float(log_likelihood(point[None])[0])
+    return PointEstimate(kind, pd.Series(point, index, name="value"), covariance, at_top, top.converged)
