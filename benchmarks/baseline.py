@@ -6,7 +6,7 @@ species in the model's order, then the parameters, then time.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -96,14 +96,18 @@ class Checkpoint(NamedTuple):
 
 @dataclass
 class Log:
-    """The checkpoints of a run. `on_checkpoint` sees each as it is made."""
+    """The checkpoints of a run."""
 
-    on_checkpoint: Callable[[Checkpoint], object] = lambda checkpoint: None
     checkpoints: list[Checkpoint] = field(default_factory=list)
 
     def note(self, stage: str, time: float, train: TensorTrain) -> None:
         self.checkpoints.append(Checkpoint(stage, time, max(train.ranks), train.nbytes))
-        self.on_checkpoint(self.checkpoints[-1])
+
+    def largest(self) -> dict[str, float]:
+        return {
+            "Largest rank": max(point.max_rank for point in self.checkpoints),
+            "Largest tensor, MB": max(point.nbytes for point in self.checkpoints) / 1e6,
+        }
 
 
 class Stepper:
@@ -299,11 +303,6 @@ def run(name: str, recipe: Recipe, log: Log) -> Any:
 
 def errors(name: str, result: Any) -> list[Error]:
     """The errors of what `run` returned."""
-    if not isinstance(result, TensorTrain):
-        return PROBLEMS[name].errors_of(*result)
-
-    def pmf(states: np.ndarray) -> np.ndarray:
-        inside = (states < result.shape).all(axis=1)
-        return result.entries(states * inside[:, None]) * inside
-
-    return PROBLEMS[name].errors_of(pmf)
+    if isinstance(result, TensorTrain):
+        return PROBLEMS[name].errors_on_box(result.shape, result.entries)
+    return PROBLEMS[name].errors_of(*result)

@@ -96,6 +96,15 @@ class ListedForward(ForwardProblem):
         states, exact = listed_states(self.name)
         return [_peak_error(pmf(states), exact, 2.9e-5)]
 
+    def errors_on_box(self, box: Sequence[int], entries: Callable[[np.ndarray], np.ndarray]) -> list[Error]:
+        """For a distribution that is zero outside a box, and that `entries` gives inside."""
+
+        def pmf(states: np.ndarray) -> np.ndarray:
+            inside = (states < box).all(axis=1)
+            return entries(states * inside[:, None]) * inside
+
+        return self.errors_of(pmf)
+
 
 class Cascade(ForwardProblem):
     """Later species do not act on earlier ones, so one answer serves the start of any cascade."""
@@ -190,12 +199,16 @@ class PosteriorProblem(ObservedProblem):
     priors: Mapping[str, Any]
     bounds: Mapping[str, tuple[float, float]]
 
-    def estimator(self, method: str = "auto", **settings: Any) -> cme.PosteriorEstimator:
+    def estimator(
+        self, method: str = "auto", options: Mapping[str, Any] | None = None, **settings: Any
+    ) -> cme.PosteriorEstimator:
         space = cme.ParameterSpace(self.priors, bounds=self.bounds)
-        return cme.PosteriorEstimator(self.integrator(**settings), space, self.noise(), method=method)
+        return cme.PosteriorEstimator(
+            self.integrator(**settings), space, self.noise(), method, **options or {}
+        )
 
     def solve(self, **settings: Any) -> Any:
-        """The posterior. The settings may include the estimator's `method`."""
+        """The posterior. The settings may include the estimator's `method`, and its `options`."""
         return self.estimator(**settings).fit(self.data())
 
     def errors(self, result: Any) -> list[Error]:
