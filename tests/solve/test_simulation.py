@@ -229,7 +229,7 @@ def test_waiting_times_are_exponential_far_into_the_tail():
 
 
 def test_large_network_against_its_multinomial_law():
-    sites = [f"X{k}" for k in range(20)]
+    sites = [f"X{k}" for k in range(30)]
     chain = network(dict.fromkeys(sites, 0) | {"X0": 9}, *((f"{a} -> {b}", a) for a, b in pairwise(sites)))
     counts = final(chain, 12)
     for site in (5, 12, 18):

@@ -17,7 +17,7 @@ from cmeframework.solve.simulation.assembler import UNIT, Assembler
 from cmeframework.solve.simulation.machine import INSTRUCTION, ROUTINE
 
 TABLE_SIZE = 2048
-_SMALL = 16
+_SMALL = 24  # up to this many reactions and species, recomputing everything beats the tree
 
 # Most propensities have the form
 #     scale (x[first] + first_shift) (x[second] + second_shift) table[offset + x[tabulated]],
