@@ -67,7 +67,8 @@ class Experiment:
 
     def __post_init__(self) -> None:
         try:
-            values = {name: float(value) for name, value in dict(self.parameters or {}).items()}
+            given = dict(() if self.parameters is None else self.parameters)
+            values = {name: float(value) for name, value in given.items()}
         except (TypeError, ValueError):
             raise ModelError(
                 f"An experiment's `parameters` must map names to numbers, not be {self.parameters!r}."
@@ -148,6 +149,11 @@ class Table:
             raise DataError(f"The reading in {self.row_label(codes.argmin())} has no trajectory. Fill it in.")
         groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         return dict(zip(names.tolist(), groups, strict=True))
+
+    def label(self, trajectory: Hashable = None) -> Hashable:
+        """What results call this table, or one of its trajectories."""
+        path = self.path if trajectory is None else (*self.path, trajectory)
+        return path[0] if len(path) == 1 else "/".join(map(str, path))
 
     def row_label(self, position: int | np.integer) -> str:
         """Names a row, by its index in the frame and its time."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cmeframework.inference.observation_models import ColumnObservation
+from cmeframework.inference.observation_models import is_columnwise
 
 if TYPE_CHECKING:
     from cmeframework.inference.data import Table
@@ -94,7 +94,7 @@ class _PartTable:
     def _scaled(self, counts: np.ndarray, values: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
         part, observer, time = self._part, self._part.observer, self._table.times.item(self._rows[0])
         arrays = {**values, **dict(zip(observer.species, counts.T, strict=True))}
-        if isinstance(observer.model, ColumnObservation):
+        if is_columnwise(observer.model):
             readings = {name: cells[self._rows, None] for name, cells in part.columns.items()}
             logs = observer.log_likelihood(readings, time, "", arrays)
         else:

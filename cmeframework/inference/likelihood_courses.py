@@ -67,7 +67,8 @@ class CourseLikelihood:
         return logs
 
     def _evaluate(self, points: np.ndarray, floor: Floor, choice: EngineChoice) -> np.ndarray:
-        self._choices = self._choices[self._choices.index(choice) :]
+        if choice is not self._choices[0]:
+            self._choices, self._batch = self._choices[self._choices.index(choice) :], None
         if choice.name != "sparse":
             return np.array(
                 [self._forward(choice, dict(zip(self._names, p, strict=True))) for p in points.tolist()]
@@ -75,7 +76,7 @@ class CourseLikelihood:
         if self._batch is None:
             from cmeframework.solve.sparse import SparseBatch
 
-            settings = replace(choice.settings, tol=min(choice.settings.tol * _BATCH_TOL, 0.1))
+            settings = replace(choice.capped, tol=min(choice.settings.tol * _BATCH_TOL, 0.1))
             self._batch = SparseBatch(settings, self._names, self._readings)
         if floor == -np.inf:
             return self._batch(points)
@@ -113,9 +114,9 @@ def table_courses(table: Table, parts: Sequence[Observed], network: ReactionNetw
     parameters = _of_network(table.parameters, network)
     found = []
     for name, rows in table.trajectories().items():
-        path = table.path if name is None else (*table.path, name)
-        label = path[0] if len(path) == 1 else "/".join(map(str, path))
-        found.append(Course(_readings(table, parts, rows, name), table.initial, parameters, label, rows))
+        found.append(
+            Course(_readings(table, parts, rows, name), table.initial, parameters, table.label(name), rows)
+        )
     return found
 
 

@@ -94,7 +94,7 @@ class SnapshotLikelihood:
         self, choice: EngineChoice, level: int, points: np.ndarray, floor: Floor
     ) -> list[Marginal]:
         tol = choice.settings.tol
-        finer = replace(choice.settings, tol=tol * _TOL_STEP**level)
+        finer = replace(choice.capped, tol=tol * _TOL_STEP**level)
         if choice.name != "sparse":
             return self._point_by_point(replace(choice, settings=finer), points)
         if level not in self._solves:

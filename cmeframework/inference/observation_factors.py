@@ -12,7 +12,7 @@ import pandas as pd
 
 from cmeframework.errors import DataError, ModelError, suggestion
 from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
-from cmeframework.inference.observation_models import ColumnObservation
+from cmeframework.inference.observation_models import is_columnwise
 from cmeframework.model import formula
 from cmeframework.solve.protocol import Factor
 
@@ -49,7 +49,7 @@ class Observer:
                 f"network's parameters, or give it a prior. {suggestion(missing[0], [*available, *inferred])}"
             )
         self._values = {name: available[name] for name in needed - set(inferred)}
-        if isinstance(model, ColumnObservation):
+        if is_columnwise(model):
             model.check_settings(self._values)
 
     def factor(self, reading: Mapping[str, Any], time: float, label: str) -> Factor:
@@ -62,7 +62,7 @@ class Observer:
         """The model's checked answer, in the full shape of the species and parameters in `arrays`."""
         counts, values = self.arguments(arrays, time)
         shape = np.broadcast_shapes(*(np.shape(arrays[name]) for name in (*self.species, *self.parameters)))
-        if isinstance(self.model, ColumnObservation):
+        if is_columnwise(self.model):
             log = self.model.log_likelihood(reading, counts, values)
             shape = np.broadcast_shapes(shape, log.shape)
         else:
@@ -72,7 +72,8 @@ class Observer:
     def arguments(self, arrays: Mapping[str, Any], time: Any) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The `counts` and `values` that the model's methods take."""
         given = {**self._values, **{name: arrays[name] for name in self.parameters}}
-        given |= {name: np.asarray(arrays[name], dtype=np.int64) for name in self.species}
+        # In the corners of a window a conserved sum leaves negative counts, which carry no probability.
+        given |= {name: np.maximum(np.asarray(arrays[name], dtype=np.int64), 0) for name in self.species}
         counts = {
             name: formula.evaluate(self._formulas[name], given, time)
             if name in self._formulas
@@ -106,6 +107,8 @@ class Observer:
             if not any(np.ndim(value) for value in values.values()):
                 raise
             log = self._value_by_value(reading, counts, values, label)
+        for name in set(self.parameters) & set(values):  # a prior's range may end at a scale of exactly 0
+            log = np.where(np.isnan(log) & (values[name] == 0), -np.inf, log)
         if not (log < np.inf).all():
             raise self._undefined(log, reading, {**counts, **values}, label)
         return log
@@ -196,11 +199,13 @@ def observed(observer: Observer, table: Table, network: ReactionNetwork) -> Obse
     if not names:
         columns = {str(name): _cells(cells) for name, cells in table.frame.items()}
         return Observed(observer, columns, np.ones(len(table.times), dtype=bool))
-    if not isinstance(model, ColumnObservation):
+    if not is_columnwise(model):
         columns = {name: _cells(table.column(name)) for name in names}
         return Observed(observer, columns, ~np.any([pd.isna(cells) for cells in columns.values()], axis=0))
     (name,) = names
     readings = table.numbers(name)
+    if (found := table.find(name)) != name and found in (*network.species, *network.observables):
+        raise DataError(f"The data have no column {name!r}; {found!r} is another quantity of the model.")
     impossible, rule = model.impossible(readings, name in network.species)
     if impossible.any():
         raise DataError(

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from copy import copy
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
@@ -66,6 +66,8 @@ class ColumnObservation(ObservationModel):
         }
 
     def parts(self) -> tuple[ObservationModel, ...]:
+        if not is_columnwise(self):
+            return (self,)
         parts = tuple(copy(self) for _ in self._settings)
         for part, (column, setting) in zip(parts, self._settings.items(), strict=True):
             part._adopt({column: setting})
@@ -251,6 +253,11 @@ class ExactObservation(ColumnObservation):
 
     def _draw(self, amount: np.ndarray, setting: float, rng: np.random.Generator) -> np.ndarray:
         return amount.copy()
+
+
+def is_columnwise(model: ObservationModel) -> TypeGuard[ColumnObservation]:
+    """Whether a model has the built-in `log_likelihood`, which a user's subclass may have replaced."""
+    return type(model).log_likelihood is ColumnObservation.log_likelihood
 
 
 def _log_normal_density(deviation: np.ndarray, sigma: Any) -> np.ndarray:

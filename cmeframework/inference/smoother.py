@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ from cmeframework.inference.observation_factors import Observed
 from cmeframework.inference.smoothing_pass import Pass, checked_pass
 from cmeframework.inference.smoothing_process import SmoothedProcess
 from cmeframework.inference.smoothing_results import StateEstimate, StateEstimates
-from cmeframework.progress import progress
+from cmeframework.progress import progress, progress_part
 from cmeframework.solve import Distribution, TimeIntegrator
 from cmeframework.solve.arguments import checked_choice, checked_times
 from cmeframework.solve.digest import KEEP, kept_part
@@ -103,39 +104,79 @@ class Smoother:
         self, kind: str, data: Data, times: ArrayLike | None, keep: str
     ) -> StateEstimate | StateEstimates:
         asked, keep = None if times is None else checked_times(times), checked_choice("keep", keep, KEEP)
-        network, jobs = self._integrator.network, []
-        for table in tables(data):
-            if table.snapshots and kind == "smoothed":
-                raise DataError(
-                    "Snapshots have no time course to smooth. filter() gives their log-likelihood."
-                )
-            parts = observed_columns(table, self._observation, network)
-            integrator = under_conditions(self._integrator, table.initial, table.parameters)
-            jobs += [(integrator, table, parts, course) for course in table_courses(table, parts, network)]
-        estimates = {}
-        for integrator, table, parts, course in _with_progress(jobs):
-            if course.label in estimates:
-                raise DataError(f"Two data sets are labelled {course.label!r}. Give each a name of its own.")
-            when = np.unique(table.times[course.rows]) if asked is None else asked
-            if table.snapshots:
-                fields = _population(integrator, table, parts, when, keep)
-            else:
-                fields = _hidden_states(integrator, course, kind, when, keep)
-            measured, settings = _measured(table, parts, course.rows), plain_settings(integrator.settings)
-            estimates[course.label] = StateEstimate(
-                when, settings=settings, kind=kind, data=measured, **fields
+        jobs = [job for table in tables(data) for job in self._jobs(table, kind)]
+        labels = Counter(job.label for job in jobs)
+        if len(labels) < len(jobs):
+            raise DataError(
+                f"Two data sets are labelled {labels.most_common()[0][0]!r}. Name each differently."
             )
-        return StateEstimates(estimates) if len(estimates) > 1 else next(iter(estimates.values()))
+        estimates = {}
+        with progress("Estimating the hidden counts", total=len(jobs)) as advance:
+            for job in jobs:
+                with progress_part(advance, 1):
+                    estimates[job.label] = job.estimate(kind, asked, keep)
+        return StateEstimates(estimates) if len(jobs) > 1 else estimates[jobs[0].label]
+
+    def _jobs(self, table: Table, kind: str) -> list[_Job]:
+        network = self._integrator.network
+        parts = observed_columns(table, self._observation, network)
+        integrator = under_conditions(self._integrator, table.initial, table.parameters)
+        if not table.snapshots:
+            return [_Job(integrator, table, parts, course) for course in table_courses(table, parts, network)]
+        if kind == "smoothed":
+            raise DataError("Snapshots have no time course to smooth. filter() gives their log-likelihood.")
+        return [_Job(integrator, table, parts, None)]
 
 
-def _with_progress(jobs: list[Any]) -> Iterator[Any]:
-    if len(jobs) == 1:  # its pass shows a finer bar
-        yield jobs[0]
-        return
-    with progress("Trajectories", total=len(jobs)) as advance:
-        for job in jobs:
-            yield job
-            advance(1)
+@dataclass(frozen=True)
+class _Job:
+    """One course of a table, or else all its snapshots."""
+
+    integrator: TimeIntegrator
+    table: Table
+    parts: Sequence[Observed]
+    course: Course | None
+
+    @property
+    def label(self) -> Hashable:
+        return self.course.label if self.course else self.table.label()
+
+    def estimate(self, kind: str, times: np.ndarray | None, keep: str) -> StateEstimate:
+        data = self._measured()
+        times = np.unique(data["time"]) if times is None else times
+        if self.course is None:
+            log_likelihood = SnapshotLikelihood(
+                self.integrator, self.table, self.parts, ()
+            ).at_known_parameters()
+            population = vars(self.integrator.solve(times, keep))
+            return StateEstimate(**population, kind=kind, log_likelihood=log_likelihood, data=data)
+        asked = np.unique(times).tolist()
+        done, found = _distributions(self.integrator, self.course, kind, _snapped(asked, self.course))
+        box = self.integrator.space.sizes
+        return StateEstimate(
+            times,
+            done.engine.name,
+            plain_settings(self.integrator.settings),
+            {t: kept_part(replace(p, time=t, box=box), keep) for t, p in zip(asked, found, strict=True)},
+            _stats(done, asked),
+            kind=kind,
+            log_likelihood=float(done.log_likelihoods[-1]),
+            data=data,
+            passes=done.attempts,
+        )
+
+    def _measured(self) -> pd.DataFrame:
+        rows = self.course.rows if self.course else slice(None)
+        columns = {"time": self.table.times}
+        columns |= {name: cells for part in self.parts for name, cells in part.columns.items()}
+        numeric = {name: cells[rows] for name, cells in columns.items() if cells.dtype != object}
+        return pd.DataFrame(numeric, dtype=float)
+
+
+def _snapped(times: list[float], course: Course) -> list[float]:
+    """Times that miss a reading by round-off alone mean that reading's time."""
+    exact = {f"{reading.time:.12g}": reading.time for reading in course.readings}
+    return [exact.get(f"{time:.12g}", time) for time in times]
 
 
 def _pass(integrator: TimeIntegrator, course: Course, times: Sequence[float] = ()) -> Pass:
@@ -144,26 +185,17 @@ def _pass(integrator: TimeIntegrator, course: Course, times: Sequence[float] = (
     return integrator._run(lambda choice: checked_pass(choice, course.readings, times), until, guides)
 
 
-def _hidden_states(
-    integrator: TimeIntegrator, course: Course, kind: str, times: np.ndarray, keep: str
-) -> dict[str, Any]:
-    distinct = np.unique(times).tolist()
+def _distributions(
+    integrator: TimeIntegrator, course: Course, kind: str, times: list[float]
+) -> tuple[Pass, Iterator[Distribution]]:
+    """The pass, and the distributions of one kind at increasing times."""
     if kind == "smoothed":
-        done = _pass(integrator, course, distinct)
+        done = _pass(integrator, course, times)
         by_time, error = {p.time: p for p in done.smoothed}, done.error
-        found = (replace(by_time[time], error=error) for time in distinct)
-    else:
-        # The last time is a stop, so that the engine is chosen for it too.
-        done = _pass(integrator, course, distinct[-1:] if distinct[-1] > course.end else ())
-        found = _branches(done, distinct, before=kind == "predicted")
-    box = integrator.space.sizes
-    return {
-        "engine": done.engine.name,
-        "_distributions": {p.time: kept_part(replace(p, box=box), keep) for p in found},
-        "_stats": _stats(done, distinct),
-        "log_likelihood": float(done.log_likelihoods[-1]),
-        "passes": done.attempts,
-    }
+        return done, (replace(by_time[time], error=error) for time in times)
+    # A time after the readings is a stop, so that the engine is chosen for it too.
+    done = _pass(integrator, course, times[-1:] if times[-1] > course.end else ())
+    return done, _branches(done, times, before=kind == "predicted")
 
 
 def _branches(done: Pass, times: list[float], before: bool) -> Iterator[Distribution]:
@@ -190,18 +222,3 @@ def _stats(done: Pass, times: list[float]) -> dict[float, dict[str, float]]:
         time = times[min(bisect_left(times, stop.time), len(times) - 1)]
         legs.setdefault(time, []).append({**(stop.leg.stats if stop.leg else {}), **memory})
     return {time: merged_stats(stats) for time, stats in legs.items()}
-
-
-def _population(
-    integrator: TimeIntegrator, table: Table, parts: Sequence[Observed], times: np.ndarray, keep: str
-) -> dict[str, Any]:
-    log_likelihood = SnapshotLikelihood(integrator, table, parts, ()).at_known_parameters()
-    solution = integrator.solve(times, keep)
-    fields = {name: getattr(solution, name) for name in ("engine", "_distributions", "_stats")}
-    return fields | {"log_likelihood": log_likelihood}
-
-
-def _measured(table: Table, parts: Sequence[Observed], rows: np.ndarray) -> pd.DataFrame:
-    columns = {name: cells for part in parts for name, cells in part.columns.items() if cells.dtype != object}
-    columns = {"time": table.times, **columns}
-    return pd.DataFrame({name: cells[rows] for name, cells in columns.items()}, dtype=float)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmeframework.errors import CMEWarning, DataError, SolverError, TooLargeError
-from cmeframework.progress import progress
+from cmeframework.progress import Advance, progress, progress_part
 from cmeframework.solve.protocol import Engine, ErrorEstimate, Leg, Message, Reading
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ _RARE = 1e-3
 _MEMORY = 0.85  # slow hidden species carry an error past several readings, to a surprising one
 _LINEAR_CHANGE = 0.1  # below this, a pass's error falls steadily with its tolerance
 _GAP_MARGIN = 10
+_BACKWARD_COST = 0.5  # beside the forward pass, which has the states to find
 _DRAWS = 16
 
 
@@ -77,7 +78,12 @@ class ImpossibleReading(DataError):
     """A reading has probability zero, given those before it."""
 
 
-def forward_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float] = ()) -> Iterator[Stop]:
+def forward_pass(
+    engine: Engine,
+    readings: Sequence[Reading],
+    times: Sequence[float] = (),
+    advance: Advance = lambda time: None,
+) -> Iterator[Stop]:
     """Stop at time 0, at each reading and at `times`, guided by the next reading.
 
     A guide from readings beyond that would bias the filtered distributions.
@@ -87,7 +93,8 @@ def forward_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[fl
         leg, reading, log_likelihood = None, None, 0.0
         ahead = readings[passed : passed + 1]
         if time > 0:
-            leg = engine.forward(replace(current, error=ErrorEstimate()), time, ahead)
+            with progress_part(advance, time - current.time):
+                leg = engine.forward(replace(current, error=ErrorEstimate()), time, ahead)
             current = leg.end
         if ahead and ahead[0].time == time:
             reading, passed = ahead[0], passed + 1
@@ -141,8 +148,8 @@ def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Seque
 def _one_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float]) -> Pass:
     end = max([0.0, *times, *(reading.time for reading in readings)])
     stops, memory = [], 0
-    with progress("Filtering and smoothing", total=2 * end) as advance:
-        for stop in forward_pass(engine, readings, times):
+    with progress("Filtering and smoothing", total=(1 + _BACKWARD_COST) * end) as advance:
+        for stop in forward_pass(engine, readings, times, advance):
             stops.append(stop)
             memory += 4 * stop.filtered.nbytes  # with its prediction, message and smoothed distribution
             if memory > engine.settings.max_memory:
@@ -150,11 +157,10 @@ def _one_pass(engine: Engine, readings: Sequence[Reading], times: Sequence[float
                     f"By time {stop.time:g} the smoother's distributions outgrow max_memory "
                     f"({engine.settings.max_memory:.2g} bytes). Raise it or tol, or ask for fewer times."
                 )
-            advance(stop.time - stop.leg.start.time if stop.leg else 0.0)
         messages: list[Message | None] = [None]
         for earlier, later in zip(stops[-2::-1], stops[:0:-1], strict=True):
             messages.append(backward_pass(engine, [earlier, later], messages[-1])[0])
-            advance(later.time - earlier.time)
+            advance(_BACKWARD_COST * (later.time - earlier.time))
     messages.reverse()
     smoothed = [
         stop.filtered if message is None else engine.combine(stop.filtered, message)

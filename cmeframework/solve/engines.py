@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -33,7 +34,8 @@ ENGINE_NAMES = tuple(_ENGINES)
 
 _FEWEST_SPECIES_FOR_TRAINS = 3
 _MOST_LISTED_STATES = 1e6
-_TRIAL_MEMORY = 5e8  # a list that outgrows this has proved the estimate wrong
+_HOPELESS_STATES = 1e10
+_TRIAL_MEMORY = 5e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,12 @@ class EngineChoice:
 
     name: str
     settings: Settings
+    trial_memory: float = math.inf  # a lower cap, past which the next choice is likely the better one
+
+    @property
+    def capped(self) -> Settings:
+        """The settings to give to the engine."""
+        return replace(self.settings, max_memory=min(self.settings.max_memory, self.trial_memory))
 
     @property
     def finest_tol(self) -> float:
@@ -51,16 +59,15 @@ class EngineChoice:
         """The same choice at those of `values` that are parameters of the network."""
         space = self.settings.space
         own = {name: value for name, value in values.items() if name in space.network.parameters}
-        return EngineChoice(
-            self.name, replace(self.settings, space=space.with_network(space.network.with_parameters(**own)))
-        )
+        space = space.with_network(space.network.with_parameters(**own))
+        return replace(self, settings=replace(self.settings, space=space))
 
     def build(self, legs: int = 1, tightening: float = 1.0) -> Engine:
         """An engine that errs by tol / `tightening` over so many legs, or by as little as it can."""
         entry = _ENGINES[self.name]
         tol = self.settings.tol / tightening / max(legs, 1) ** entry.growth
         engine_class = getattr(import_module(entry.module), entry.engine)
-        return engine_class(replace(self.settings, tol=max(tol, entry.finest_tol)))
+        return engine_class(replace(self.capped, tol=max(tol, entry.finest_tol)))
 
 
 def distribution_class(engine: str) -> type[Distribution]:
@@ -91,26 +98,27 @@ def engine_choices(
         return [train]
     if free_species(settings.space.network) < _FEWEST_SPECIES_FOR_TRAINS:
         return [sparse]
-    if estimate_states(settings, until, readings) > _MOST_LISTED_STATES:
-        return [train, sparse]
+    states = estimate_states(settings, until, readings)
+    if states > _MOST_LISTED_STATES:
+        return [train, sparse] if states < _HOPELESS_STATES else [train]
     if settings.max_memory <= _TRIAL_MEMORY:
         return [sparse, train]
-    return [EngineChoice("sparse", replace(settings, max_memory=_TRIAL_MEMORY)), train]
+    return [replace(sparse, trial_memory=_TRIAL_MEMORY), train, sparse]
 
 
 def first_that_fits(choices: Sequence[EngineChoice], task: Callable[[EngineChoice], Result]) -> Result:
     """Run `task` on each choice in turn, until one stays within its caps."""
-    reasons = []
+    reasons = {}
     for choice in choices:
         try:
             return task(choice)
         except TooLargeError as error:
             if len(choices) == 1:
                 raise
-            reasons.append(f"With engine={choice.name!r}: {error}")
+            reasons[choice.name] = str(error)
         except MemoryError:
-            reasons.append(
-                f"With engine={choice.name!r}: the machine's memory ran out. "
-                "Try a larger tol or a shorter time, or use simulate()."
+            reasons[choice.name] = (
+                "The machine's memory ran out. Try a larger tol, a shorter time, or simulate()."
             )
-    raise TooLargeError(" ".join(["The problem is too large to solve.", *reasons]))
+    attempts = (f"With engine={name!r}: {reason}" for name, reason in reasons.items())
+    raise TooLargeError(" ".join(["The problem is too large to solve.", *attempts]))

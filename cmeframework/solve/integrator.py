@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from cmeframework.errors import ModelError
-from cmeframework.progress import progress
+from cmeframework.errors import ModelError, TooLargeError
+from cmeframework.progress import progress, progress_part
 from cmeframework.solve import arguments
 from cmeframework.solve.backward import expected_values
 from cmeframework.solve.digest import KEEP, kept_part
@@ -237,13 +237,18 @@ class TimeIntegrator:
 def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
     settings, distinct = choice.settings, np.unique(times).tolist()
     engine = choice.build(len(distinct))
-    distributions, stats = {}, {}
+    distributions, stats, memory = {}, {}, 0
     with progress("Solving", total=distinct[-1]) as advance:
         current = engine.start()
         for time in distinct:
             if time > current.time:
-                leg = engine.forward(current, time)
-                advance(time - current.time)
+                with progress_part(advance, time - current.time):
+                    leg = engine.forward(current, time)
                 current, stats[time] = leg.end, leg.stats
             distributions[time] = kept_part(replace(current, box=settings.space.sizes), keep)
+            if (memory := memory + distributions[time].nbytes) > settings.max_memory:
+                raise TooLargeError(
+                    f"The results up to time {time:g} outgrow max_memory ({settings.max_memory:.2g} bytes). "
+                    "Raise it, ask for fewer times, or use keep='marginals' or keep='moments'."
+                )
     return Solution(times, choice.name, plain_settings(settings), distributions, stats)

@@ -76,7 +76,9 @@ class Leg:
     start: Distribution
     end: Distribution
     route: Any = None
-    stats: Mapping[str, float] = field(default_factory=dict)
+    stats: Mapping[str, float] = field(
+        default_factory=dict
+    )  # over legs, max_... is maximised, the rest summed
 
 
 class Message(Protocol):
@@ -86,7 +88,7 @@ class Message(Protocol):
     def nbytes(self) -> int: ...
 
     def log_values(self, states: np.ndarray) -> np.ndarray:
-        """Its logarithm at rows of counts in the network's order; -inf outside its support."""
+        """Its logarithm, with its true scale, at rows of counts; -inf outside its support."""
 
 
 class Engine(Protocol):
@@ -105,14 +107,15 @@ class Engine(Protocol):
         """Propagate from `start.time`, through rate switches and the events in (start.time, until].
 
         The error is about `tol` per call; callers that chain many calls share `tol` among them.
-        Readings in `ahead`, none before `until`, are a guide: the result need only be right where they
-        give weight, and must be right there to `tol` after weighing, however unlikely they are.
+        `ahead` holds the next reading, at `until` or later, as a guide: the result need only be right
+        where it gives weight, and must be right there to `tol` after weighing, however unlikely it is.
+        The result's `error` is that of `start` plus this leg's, in the same sense.
         """
 
     def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
         """Bayes' rule: the normalised product, and the logarithm of the sum before normalising.
 
-        A product that is zero everywhere gives back `distribution` and -inf.
+        A product that is zero everywhere gives back `distribution` and -inf. The error is passed on as it is.
         """
 
     def backward(self, leg: Leg, message: Message | None, reading: Reading | None = None) -> Message:

@@ -99,7 +99,8 @@ def test_an_impossible_cell_is_named():
 
 
 def test_dusp1_at_the_reference_fit():
-    cells = cme.Snapshots(pd.read_csv(shared_file("data", "dusp1_dex_100nM.csv")))
+    frame = pd.read_csv(shared_file("data", "dusp1_dex_100nM.csv"))
+    cells = cme.Snapshots(frame.rename(columns={"replicate": "trajectory"}))  # which snapshots ignore
     smoother = cme.Smoother(
         integrator(dusp1(), "auto", initial="stationary"), cme.ExactObservation(["rna_nuclear"])
     )

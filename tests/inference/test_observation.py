@@ -173,3 +173,18 @@ def test_simulated_trajectories_are_seeded_and_labelled():
 def test_a_model_that_cannot_be_sampled_asks_for_the_method():
     with pytest.raises(cme.ModelError, match=r"Odd.*method sample"):
         cme.simulate_data(dimers(), model_returning(lambda y, x, _: -(x**2)), [1])
+
+
+def test_a_subclass_of_a_built_in_model_is_taken_whole():
+    class Crosstalk(cme.GaussianObservation):
+        def log_likelihood(self, reading, counts, values):
+            mixed = {"Protein": counts["Protein"] + 2 * counts["Dimer"], "Dimer": reading["Dimer"]}
+            return super().log_likelihood(reading, mixed, values)
+
+    found = log_likelihood(Crosstalk({"Protein": 0.8, "Dimer": 1.0}), one_row(Protein=4.2, Dimer=1.0))
+    assert found == pytest.approx(log_likelihood(Fluorescence(), one_row(gfp=4.2)) + stats.norm.logpdf(0))
+
+
+def test_an_inferred_scale_of_zero_is_impossible_rather_than_an_error():
+    likelihood = Likelihood(integrator(dimers(), "tt"), Fluorescence(), one_row(gfp=4.2), ["sigma"])
+    assert likelihood([[0.0]]) == [-np.inf]

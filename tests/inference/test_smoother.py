@@ -238,3 +238,17 @@ def test_smoothed_paths_move_by_reactions_and_hit_exact_readings():
     for time, count in data.to_numpy():
         assert (paths[paths.time <= time].groupby("trajectory").Dimer.last() == count).all()
     assert paths.equals(process.sample(200, seed=2))
+
+
+@both_engines
+def test_data_without_a_leg_or_without_a_reading(engine):
+    smoother = cme.Smoother(integrator(birth_death(start=3), engine), cme.GaussianObservation({"X": 1.0}))
+    at_start = smoother.smooth(pd.DataFrame({"time": [0], "X": [2.5]}))
+    assert at_start.log_likelihood == pytest.approx(stats.norm.logpdf(0.5))
+    empty = smoother.filter(pd.DataFrame({"time": [1.0], "X": [None]}))
+    assert (empty.log_likelihood, empty.mean()["X"][1.0]) == pytest.approx((0, 4 - np.exp(-1)), abs=1e-5)
+
+
+def test_a_time_that_misses_a_reading_by_round_off_includes_it():
+    smoother = cme.Smoother(integrator(birth_death(), "auto"), cme.ExactObservation("X"))
+    assert smoother.filter(pd.DataFrame({"time": [0.1 + 0.2], "X": [2]}), 0.3).at(0.3).pmf(2) == 1

@@ -167,4 +167,4 @@ def test_auto_switches_when_the_estimate_is_wrong(monkeypatch):
 
 def test_when_no_engine_fits_the_error_has_both_reasons():
     with pytest.raises(cme.SolverError, match=r"engine='tt'.*engine='sparse'"):
-        integrator(independent(12, 5.0), "auto", max_memory=1e3).solve(2.0)
+        integrator(independent(7, 5.0), "auto", max_memory=1e3).solve(2.0)
