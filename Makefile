@@ -29,9 +29,9 @@ ttpy: .venv/installed-base
 benchmarks: .venv/installed-base
 	$(ONE_THREAD) $(BIN)/python -m benchmarks
 
-# Run every example of the README and the docs, and the notebooks, leaving their files unchanged.
+# Run every example of the README, the docs and the docstrings, and the notebooks.
 examples: .venv/installed-dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal .ci/test_examples.py
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist worksteal .ci/test_examples.py --doctest-modules cmeframework
 
 # Run the notebooks and store their outputs.
 notebooks: .venv/installed-dev

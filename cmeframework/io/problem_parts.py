@@ -37,8 +37,8 @@ _INTEGRATOR_KEYS: dict[str, Kind] = {
     "max_memory": float,
     "threads": int,
 }
-SOLVER_KEYS = _SPACE_KEYS | _INTEGRATOR_KEYS
-DATA_KEYS = ("file", "snapshots", "rename", "sheet", "decimal", "encoding")
+SOLVER_KEYS: dict[str, Kind] = _SPACE_KEYS | _INTEGRATOR_KEYS
+DATA_KEYS: tuple[str, ...] = ("file", "snapshots", "rename", "sheet", "decimal", "encoding")
 _EXPERIMENT_KEYS = ("name", "data", "initial", "parameters")
 
 # Each noise model's class, and the key that gives its number or the name of a parameter.

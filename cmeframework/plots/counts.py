@@ -43,7 +43,7 @@ def distribution(law: Distribution, *names: str, ax: Any = None) -> Any:
         table = law.table(*names)
         (axis,) = panels.panels(1, ax)
         _joint(axis, table)
-        axis.set(xlabel=literal(names[0]), ylabel=literal(names[1]), title=_when(law.time))
+        axis.set(xlabel=literal(names[0]), ylabel=literal(names[1]), title=_title(law))
         return axis
     tables = {name: law.table(name) for name in names or panels.shown(law.network.species)}
     axes = panels.panels(len(tables), ax)
@@ -52,7 +52,7 @@ def distribution(law: Distribution, *names: str, ax: Any = None) -> Any:
         axis.stairs(binned(table, edges), edges, fill=True, color=MODEL, alpha=0.85)
         label_counts(axis, name, edges)
     if ax is None:
-        axes[0].figure.suptitle(_when(law.time))
+        axes[0].figure.suptitle(_title(law))
     return panels.returned(axes)
 
 
@@ -162,7 +162,7 @@ def _curves(axis: Axes, laws: list[Distribution], name: str) -> None:
     edges = bin_edges(tables)
     colours = plt.colormaps["viridis_r"](np.linspace(0.15, 0.9, len(laws))) if len(laws) > 1 else [MODEL]
     for law, table, colour in zip(laws, tables, colours, strict=True):
-        axis.stairs(binned(table, edges), edges, color=colour, linewidth=1.6, label=_when(law.time))
+        axis.stairs(binned(table, edges), edges, color=colour, linewidth=1.6, label=f"time {law.time:g}")
     label_counts(axis, name, edges)
 
 
@@ -196,5 +196,5 @@ def _ticks(edges: np.ndarray) -> MaxNLocator:
     return MaxNLocator("auto", integer=edges[1] - edges[0] >= 1, steps=[1, 2, 5, 10], min_n_ticks=1)
 
 
-def _when(time: float) -> str:
-    return f"time {time:g}" if np.isfinite(time) else "stationary"
+def _title(law: Distribution) -> str:
+    return f"time {law.time:g}" if law.time else ""  # a stationary law has the time 0 too

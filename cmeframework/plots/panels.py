@@ -55,17 +55,17 @@ def shown(names: Sequence[Item]) -> list[Item]:
 
 def shared_legend(axes: Sequence[Axes], own_figure: bool) -> None:
     """One legend for all panels, above them where the figure is ours to lay out."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if own_figure:
         columns = min(len(entries), 5)
         axes[0].figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+            entries.values(), entries.keys(), loc="outside upper center", ncols=columns, frameon=False
         )
     else:
-        axes[0].legend(entries.values(), entries, frameon=False)
+        axes[0].legend(entries.values(), entries.keys(), frameon=False)
 
 
 def bands(axis: Axes, times: Any, quantiles: np.ndarray) -> None:

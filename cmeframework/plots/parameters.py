@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -55,7 +55,7 @@ class _Scale:
         """What turns a density of the parameter into one along this axis."""
         return grid if self.logarithmic else np.ones_like(grid)
 
-    def apply(self, ax: Axes, direction: str, labelled: bool) -> None:
+    def apply(self, ax: Axes, direction: Literal["x", "y"], labelled: bool) -> None:
         axis = getattr(ax, f"{direction}axis")
         if self.logarithmic:
             ax.set(**{f"{direction}scale": "log"})
