@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 _RESTART = 40
 _RESTARTS = 3
+_NEGLIGIBLE = 1e-13  # what rounding leaves outside the band of a core
 _LARGEST_BLOCKS = 1 << 25  # numbers that the preconditioner may store
 
 
@@ -68,22 +70,34 @@ class ProjectedOperator:
 
         Each basis diagonalises the symmetric part of the operator averaged over the other two axes.
         """
-        if len(self.left) * self.middle.shape[1] ** 2 * len(self.right) > _LARGEST_BLOCKS:
+        bands, below, above = _bands(self.middle)
+        if len(self.left) * bands[0, ..., 0].size * len(self.right) > _LARGEST_BLOCKS:
             return lambda core: core
         traces = np.einsum("aiib->ab", self.middle)
         left_basis, left = _diagonalize(self.left, traces @ np.einsum("ibi->b", self.right))
         right_basis, right = _diagonalize(self.right, np.einsum("iai->a", self.left) @ traces)
-        blocks = np.tensordot(right, np.tensordot(left, self.middle, 1), (1, 3)).swapaxes(0, 1)
-        try:
-            inverses = np.linalg.inv(blocks)
-        except np.linalg.LinAlgError:
+        # All blocks side by side are one band matrix, which LAPACK takes in a single call.
+        blocks = np.tensordot(right, np.tensordot(left, bands, 1), (1, 3))
+        factors, pivots, singular = lapack.dgbtrf(blocks.reshape(-1, bands.shape[2]).T, below, above)
+        if singular:
             return lambda core: core
 
         def precondition(core: np.ndarray) -> np.ndarray:
-            solved = np.einsum("abij,ajb->aib", inverses, _rotate(left_basis.T, core, right_basis))
-            return _rotate(left_basis, solved, right_basis.T)
+            rotated = _rotate(left_basis.T, core, right_basis).transpose(2, 0, 1)
+            solved, _ = lapack.dgbtrs(factors, below, above, rotated.ravel(), pivots)
+            return _rotate(left_basis, solved.reshape(rotated.shape).transpose(1, 2, 0), right_basis.T)
 
         return precondition
+
+
+def _bands(core: np.ndarray) -> tuple[np.ndarray, int, int]:
+    """An operator's core as (left bond, column, LAPACK's band row, right bond), and its two bandwidths."""
+    sizes = np.abs(core).max(axis=(0, 3))
+    rows, columns = np.nonzero(sizes > _NEGLIGIBLE * sizes.max())
+    below, above = int((rows - columns).max(initial=0)), int((columns - rows).max(initial=0))
+    bands = np.zeros((core.shape[0], core.shape[2], 2 * below + above + 1, core.shape[3]))
+    bands[:, columns, below + above + rows - columns] = core[:, rows, columns]
+    return bands, below, above
 
 
 def _diagonalize(interface: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
