@@ -163,7 +163,8 @@ def _machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1] if model else platform.machine()
-    return f"Measured on {processor}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}."
+    software = f"{platform.system()}, Python {platform.python_version()}"
+    return f"Measured on {processor}, {os.cpu_count()} cores, {software}."
 
 
 def rewrite_page(page: Path, report: str) -> None:
