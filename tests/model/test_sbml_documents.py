@@ -269,6 +269,8 @@ def test_a_doctype_is_refused():
         (DECAY.replace("</species>", "</specie>").encode(), "line 4.*mismatched tag"),
         (DECAY.encode("latin-1"), "line 3.*not UTF-8"),
         (DECAY.replace("UTF-8", "rot13").encode(), "encoding 'rot13'"),
+        (DECAY.replace('level="3"', 'level="7"').encode(), "line 2.*level"),
+        (decay("<apply/>").encode(), "line 6.*empty <apply>"),
         (b"", "empty"),
         (b"time,A\n0,1\n", "not XML"),
         (gzip.compress(DECAY.encode())[:-30], "damaged"),

@@ -8,8 +8,9 @@ import libsbml
 
 from cmeframework.errors import ModelError
 from cmeframework.model import limits
-from cmeframework.model.sbml.document import read_document, report_errors
+from cmeframework.model.sbml.document import read_document, report_errors, validate
 from cmeframework.model.sbml.files import Source
+from cmeframework.model.sbml.mathml import MathReader
 from cmeframework.model.sbml.report import Report, describe
 
 _COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
@@ -20,11 +21,15 @@ def flatten(document: libsbml.SBMLDocument, source: Source, report: Report) -> N
     """Replace submodels by their contents, with ids `submodel__id`."""
     if document.getPlugin("comp") is None:
         return
-    _Gatherer(document, source, report).gather()
+    report.raise_if_refused()
+    gatherer = _Gatherer(document, source, report)
+    for model in gatherer.gather():
+        MathReader(model).check_function_sizes()
+    validate(document, report)  # flattening an invalid document can crash the process
     report.raise_if_refused()
     properties = libsbml.ConversionProperties()
     properties.addOption("flatten comp", True)
-    properties.addOption("performValidation", False)  # the flat model is validated later
+    properties.addOption("performValidation", False)
     properties.addOption("abortIfUnflattenable", "none")
     code = document.convert(properties)
     report_errors(document, report)
@@ -53,7 +58,8 @@ class _Gatherer:
         self.aliases: dict[_Key, _Key] = {}
         self.waiting = [source]
 
-    def gather(self) -> None:
+    def gather(self) -> list[libsbml.Model]:
+        """All the models that were found, in every file."""
         while self.waiting:
             self.index(self.waiting.pop())
         self.report.raise_if_refused()
@@ -76,6 +82,7 @@ class _Gatherer:
                     raise ModelError(
                         f"the model in {key[0]!r} does not fit this file's SBML level. Convert it."
                     )
+        return list(self.models.values())
 
     def index(self, source: Source) -> None:
         document = self.documents[source.path]

@@ -80,6 +80,8 @@ class _Scan:
 
     def end(self, name: str) -> None:
         element = self.open.pop()
+        if element.name == "apply" and not element.children:  # libsbml can crash on it
+            raise self.stop("a formula has an empty <apply>. Give it an operator and operands.")
         # libsbml holds a sum or product of n operands as a chain that is n deep.
         depth = element.depth + (element.children if element.name == "apply" else 0)
         if depth > limits.MAX_CHAINED_OPERANDS:

@@ -98,14 +98,15 @@ class MathReader:
             raise ModelError("it has no math. Give it a formula.")
         return self._convert(node, scope, 0)
 
-    def check_size(self, definition: libsbml.FunctionDefinition) -> None:
+    def check_function_sizes(self) -> None:
         """Raise a `LimitError` for a function past the limits. Other faults matter only at its calls."""
-        try:
-            self._inline(definition.getId(), [TIME] * definition.getNumArguments(), 0)
-        except LimitError:
-            raise
-        except ModelError:
-            return
+        for name, definition in self._definitions.items():
+            try:
+                self._inline(name, [TIME] * definition.getNumArguments(), 0)
+            except LimitError as error:
+                raise LimitError(f"function {name!r}: {error}") from None
+            except ModelError:
+                continue
 
     def _convert(self, node: libsbml.ASTNode, scope: Mapping[str, Expr], depth: int) -> Expr:
         if depth > MAX_FORMULA_DEPTH:

@@ -55,9 +55,11 @@ def read_network(
         opened = open_source(source, member)
         document = read_document(opened.text, report)
         flatten(document, opened, report)
+        is_readable = not report.obstacles
         # Ours goes first: its limits stop formulas on which libsbml's validator would not return.
         definition = _Importer(document.getModel(), options, report).definition()
-        validate(document, report)
+        if is_readable:  # on other documents the validator can abort the process
+            validate(document, report)
         network = _built(replace(definition, notes=tuple(report.notes)), build, report)
     report.raise_if_refused()
     return network

@@ -53,6 +53,7 @@ class Formulas:
     def __init__(self, model: libsbml.Model, report: Report) -> None:
         self.model, self.report = model, report
         self._math = MathReader(model)
+        self._math.check_function_sizes()
         self.scope = {element.getId(): placeholder(element.getId()) for element in self._valued_elements()}
         self.refused: set[str] = set()
         self.local_values: dict[str, float] = {}
@@ -64,9 +65,6 @@ class Formulas:
         self.rules: dict[str, Expr] = {}
         self.assignments: dict[str, Expr] = {}
         self.laws: dict[str, Expr] = {}
-        for function in model.getListOfFunctionDefinitions():
-            with report.about(describe(function)):
-                self._math.check_size(function)
         for rule in model.getListOfRules():
             self._read_rule(rule)
         for assignment in model.getListOfInitialAssignments():
