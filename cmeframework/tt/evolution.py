@@ -87,6 +87,7 @@ class Sweeps:
         self._overlaps = [np.ones((1, 1))] * (self._modes + 1)
         self._enrichment: dict[int, int] = {}
         self._block = start[0][None]
+        self._stalls = 0
         self.count = 0
         self.change = np.inf
         self.unconverged = np.inf
@@ -129,10 +130,11 @@ class Sweeps:
         else:
             contraction = float(np.clip(change / self.change, 0.01, 1.0))
         if self.count == 1:
-            self._experience.contraction = min(contraction, _USUAL_CONTRACTION)
+            self._experience.contraction = float(np.clip(contraction, 0.05, _USUAL_CONTRACTION))
         self.count, self.change, self.unconverged = self.count + 1, change, change * contraction
         converged = self.unconverged <= goal or change <= 2 * goal
-        if not np.isfinite(change) or (self.count >= _MOST_SWEEPS and not converged):
+        self._stalls += contraction > 0.7
+        if not np.isfinite(change) or (not converged and (self.count >= _MOST_SWEEPS or self._stalls > 2)):
             raise StepTooLongError(f"The residual after {self.count} sweeps is {change:.2g}, not {goal:.2g}.")
         return converged
 

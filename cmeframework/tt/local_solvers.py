@@ -22,7 +22,8 @@ _MOST_KRYLOV_VECTORS = 100
 _KRYLOV_BYTES = 4e8
 _ORTHOGONAL_TO_LAST = 3  # the Arnoldi relation, and so the residual, holds without full orthogonality
 _CALL_FLOPS = 1e6  # what the interpreter's share of one product would buy in arithmetic
-_MOST_DIRECT_FLOPS = 2e10
+_MOST_DIRECT_FLOPS = 5e10
+_STIFF = 1e4
 
 
 class StepTooLongError(ArithmeticError):
@@ -71,12 +72,19 @@ def solve_local(
                 return _solve_in_krylov_space(operators[0], time, start, tol, expected_products)
             return _solve_by_gmres(operators, time, start, tol, lambda residual: residual)
         except StepTooLongError:
-            if direct_flops > _MOST_DIRECT_FLOPS:
+            # Unless the step is far too long for an iteration, shorter steps are the cheaper way out.
+            stiffness = time.duration * _fastest_rate(operators[0], start)
+            if direct_flops > _MOST_DIRECT_FLOPS * min(stiffness / _STIFF, 1):
                 raise
     solve_frozen = _factorize(operators, time, bandwidth)
     if len(operators) == 1:
         return solve_frozen(np.outer(time.constant, start)), 0
     return _solve_by_gmres(operators, time, start, tol, solve_frozen)[0], 0
+
+
+def _fastest_rate(operator: LocalOperator, start: np.ndarray) -> float:
+    probe = np.random.default_rng(0).standard_normal(start.size)
+    return float(np.linalg.norm(operator(probe)) / np.linalg.norm(probe))
 
 
 def _substitute(time: TimeSystem, solvers: Sequence[Apply], apply: Apply, rhs: np.ndarray) -> np.ndarray:
@@ -132,7 +140,7 @@ def _solve_in_krylov_space(
     basis[0] = start / norm
     hessenberg = np.zeros((most + 1, most))
     stride = 1 + int(4 * _CALL_FLOPS / (operator.flops + _CALL_FLOPS))
-    next_check = min(max(expected - 2 * stride, 3), most)
+    next_check = min(max(3 * expected // 4 - stride, 3), most)
     for size in range(1, most + 1):
         vector = operator(basis[size - 1])
         recent = slice(max(size - _ORTHOGONAL_TO_LAST, 0), size)
@@ -142,11 +150,12 @@ def _solve_in_krylov_space(
         if size >= next_check or remainder <= 1e-12 * np.abs(overlaps).max():
             small = _solve_small(hessenberg[:size, :size], time)
             residual = remainder * np.abs(time.samples @ (time.integrals[0] @ small[:, -1])).max()
-            # The residual lies along the newest vector, most of which decays within the step.
-            damping = np.clip(-hessenberg[size - 1, size - 1] * time.duration / 2, 1, size)
-            if residual <= tol * damping:
+            # Most of the residual lies along fast modes and decays within the step, so it overstates the
+            # error. What the last vectors contribute tells the rest.
+            tail = np.linalg.norm(time.samples @ small[:, -3:])
+            if residual <= tol or (residual <= tol * size and tail <= tol / 2):
                 return (norm * small) @ basis[:size], size
-            next_check = min(size + stride, most)
+            next_check = min(size + max(stride, stride * size // 25), most)
         if not remainder > 0:
             break
         np.multiply(vector, 1 / remainder, out=basis[size])

@@ -259,7 +259,7 @@ def _towards(target: np.ndarray, found: Survey) -> np.ndarray:
 
 
 def _narrow(joint: JointFilter, axes: Axes, reading: Reading) -> Axes:
-    """Update, and move the grid to the posterior. If it got too sharp for the grid, update again on a finer one."""
+    """Update, and move the grid to the posterior. One too sharp for the grid is computed again."""
     for _ in range(_MOST_PASSES):
         before, earlier = joint.front, survey(joint.table(), axes)
         joint.update(reading)

@@ -50,8 +50,9 @@ class JointFilter:
         weighed = self._propagator.weigh(front, reading)
         if weighed.sums.log_total == -np.inf:
             raise DataError(
-                f"The model cannot produce the reading in {reading.label}, for any parameter values within "
-                "the priors. Check the row, the initial counts, and whether the observation model allows for noise."
+                f"The model cannot produce the reading in {reading.label}, for any parameter values "
+                "within the priors. Check the row, the initial counts, and whether the observation model "
+                "allows for noise."
             )
         self.front = Front(reading.time, weighed.balanced().rounded(self._tol / 3))
 

@@ -18,6 +18,8 @@ from cmeframework.tt.banded import BandedOperator
 from cmeframework.tt.evolution import Experience, Limits, Sweeps, Trajectory
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem
 
+_DRAFT_ACCURACY = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
@@ -55,7 +57,7 @@ def evolve(
     settings: Settings,
     inspect: Callable[[Evolution], None] = lambda draft: None,
 ) -> Evolution:
-    """Solve dp/dt = sum of profile(t) operator p. `inspect` sees the first sweep, and may raise to stop."""
+    """Solve dp/dt = sum of profile(t) operator p. `inspect` sees an early draft, and may raise to stop."""
     start = start.normalized()
     operators = [operator.tilted([-logs for logs in start.logs]) for operator in operators]
     time, finer = (_time_system(basis, profiles, duration) for basis in (scheme, scheme.refinement.finer))
@@ -68,23 +70,25 @@ def evolve(
             start, scheme, trajectory, sweeps.time_error(finer), count, 0, residual, max(residual, limits.tol)
         )
 
-    sweeps.begin()
-    converged = sweeps.sweep()
-    time_error = sweeps.time_error(finer)
-
-    def so_far() -> Evolution:
-        products = max(experience.products.values())
-        accuracy = max(limits.tol, math.hypot(sweeps.discarded, sweeps.unconverged))
+    def so_far(unconverged: float) -> Evolution:
         return Evolution(
-            start, scheme, sweeps.trajectory(), time_error, sweeps.count, products, sweeps.change, accuracy
+            start,
+            scheme,
+            sweeps.trajectory(),
+            time_error=sweeps.time_error(finer),
+            sweeps=sweeps.count,
+            products=max(experience.products.values()),
+            change=sweeps.change,
+            accuracy=max(limits.tol, math.hypot(sweeps.discarded, unconverged)),
         )
 
-    if not converged:
-        inspect(replace(so_far(), accuracy=max(limits.tol, sweeps.discarded)))
-        while not sweeps.sweep():
-            pass
-        time_error = sweeps.time_error(finer)
-    return so_far()
+    sweeps.begin()
+    inspected = False
+    while not sweeps.sweep():
+        if not inspected and sweeps.unconverged < _DRAFT_ACCURACY:
+            inspect(so_far(0.0))
+            inspected = True
+    return so_far(sweeps.unconverged)
 
 
 def _time_system(scheme: TimeScheme, profiles: Sequence[Chebyshev], duration: float) -> TimeSystem:

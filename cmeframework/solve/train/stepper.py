@@ -34,6 +34,7 @@ _BACKWARD_FLOOR = 0.01
 _LOOSE_SHARE = 0.5
 _EXPONENT_BY_MODES = ((5, 12), (1.0, 0.55))
 _MARGIN_SAFETY = 30.0
+_NOISY_FLOW = 1.0
 _SUM_OVER_NORM = 4.0  # of a rounding error, which spreads wider than the distribution
 
 
@@ -134,8 +135,10 @@ class Stepper:
             # Under a focus, what counts is the loss relative to what is left at the end.
             reference = kept if focus is None else evolution.end.weighted(focus).sums
             exposure = duration * math.exp(min(average.log_total - reference.log_total, 20))
-            traffic = Traffic.measure(generator, average, exposure, focus, slack * allowance / _MARGIN_SAFETY)
-            overflows = traffic.worst_face > 4 * slack * allowance
+            # Flows below the rounding noise say nothing of the window.
+            allowed = slack * max(allowance, _NOISY_FLOW * evolution.accuracy**1.5)
+            traffic = Traffic.measure(generator, average, exposure, focus, allowed / _MARGIN_SAFETY)
+            overflows = traffic.worst_face > 4 * allowed
             if overflows or slack == 1:
                 needed = np.maximum([corners[0] - traffic.reach[0], traffic.reach[1] - corners[1]], 0)
                 self._learn_margins(needed, margins if overflows else 0.7 * margins, duration)

@@ -118,7 +118,9 @@ def _needed(targets: np.ndarray, flows: np.ndarray, size: int, allowance: float)
         return highest
     stride = min(max(highest - size + 1, 2), highest)
     decay = np.log(max(arriving[highest - stride], 1e-300) / arriving[highest]) / stride
-    return highest + int(min(np.log(arriving[highest] / allowance) / max(decay, 1e-9), max(size, 8)))
+    excess = np.log(arriving[highest] / allowance)
+    # A flat tail is more often noise than a front, so a small excess never asks for much.
+    return highest + int(min(excess / max(decay, 1e-9), excess * max(size / 30, 0.7), max(size, 8)))
 
 
 def check_propensities(generator: Generator, average: Sums, noise: float) -> None:
