@@ -76,10 +76,9 @@ def fit(problem: Problem, workers: int | None, scheduler: str | None, restart: b
     summary = posterior.summary()
     output.table("summary.csv", summary)
     show(summary if summary["note"].any() else summary.drop(columns="note"), every_row=True)
-    click.echo(
-        f"\nLog evidence {posterior.log_evidence:.3f}, by method {posterior.method} on the {posterior.engine} "
-        f"engine.\nNumerical error: {posterior.error}."
-    )
+    click.echo(f"\nLog evidence {posterior.log_evidence:.3f}")
+    click.echo(f"Method {posterior.method}, engine {posterior.engine}")
+    click.echo(f"Numerical error: {posterior.error}")
     output.figure("corner.png", posterior.plot())
     try:
         checks = estimator.predictive(posterior, data)

@@ -26,12 +26,9 @@ def _assignments(context: click.Context, option: click.Parameter, texts: tuple[s
 
 def _value(text: str) -> Any:
     try:
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+        return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
-        try:
-            return float(text)
-        except ValueError:
-            return text
+        return text  # a name without quotes, or a number like .5 that the problem's reader takes
 
 
 def _times(context: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:

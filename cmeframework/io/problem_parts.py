@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import unicodedata
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from cmeframework import inference
 from cmeframework.errors import suggestion
 from cmeframework.io.observations import read_observations
-from cmeframework.io.section import Kind, Section
+from cmeframework.io.section import Kind, Section, unquoted
 from cmeframework.model import ReactionNetwork
 from cmeframework.solve import TimeIntegrator
 from cmeframework.spaces import ParameterSpace, StateSpace
@@ -152,7 +153,7 @@ def _column_noise(noise: Section, column: str) -> inference.ObservationModel:
 
 
 def _bounds(prior: Section) -> tuple[float, float]:
-    bounds = prior.require("bounds", list)
+    bounds = [unquoted(end) for end in prior.require("bounds", list)]
     if len(bounds) != 2 or not all(type(end) in (int, float) for end in bounds) or not bounds[0] < bounds[1]:
         raise prior.error(f"`bounds` is [lower, upper], with inf for an open end, not {bounds!r}.")
     return bounds[0], bounds[1]
@@ -183,4 +184,4 @@ def _distribution(section: Section, discrete: bool) -> Any:
 
 def _plain(name: str) -> str:
     """`Log-normal` and `log_normal` as `lognormal`."""
-    return "".join(filter(str.isalnum, name.casefold()))
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
@@ -62,6 +62,8 @@ class Section:
         if key not in self.entries:
             return default
         value, kinds = self.entries[key], kind if isinstance(kind, tuple) else (kind,)
+        if isinstance(value, str) and {int, float, bool} & set(kinds):
+            value = unquoted(value)
         if not (type(value) in kinds or (type(value) is int and float in kinds)):
             wanted = " or ".join(_KIND_NAMES[kind] for kind in kinds)
             raise self.error(f"{key!r} must be {wanted}, not {value!r}.")
@@ -126,6 +128,17 @@ class Section:
 
     def _place_of(self, key: str) -> str:
         return f"{self.place}.{key}" if self.place else key
+
+
+def unquoted(value: Any) -> Any:
+    """The number or truth value that a text spells, or else the value as it is."""
+    if isinstance(value, str):
+        if value.casefold() in ("true", "false"):
+            return value.casefold() == "true"
+        for number in (int, float):
+            with suppress(ValueError):
+                return number(value)
+    return value
 
 
 def _parse(text: str) -> dict[str, Any]:

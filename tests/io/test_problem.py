@@ -27,7 +27,7 @@ def log_likelihood(path):
         ('"exact"', COUNTS == 2),
         ('{ model = "gaussian", sigma = 0.7 }', stats.norm.pdf(2, COUNTS, 0.7)),
         ('{ model = "Log-normal", sigma = 0.3, offset = 2 }', stats.lognorm.pdf(2, 0.3, scale=COUNTS + 2)),
-        ('{ model = "poisson", scale = 0.5 }', stats.poisson.pmf(2, 0.5 * COUNTS)),
+        ('{ model = "poisson", scale = "0.5" }', stats.poisson.pmf(2, 0.5 * COUNTS)),
         ('{ model = "binomial", p = 0.4 }', stats.binom.pmf(2, COUNTS, 0.4)),
         ('{ model = "binomial", p = "q" }\n[parameters]\nq = 0.6', stats.binom.pmf(2, COUNTS, 0.6)),
     ],
