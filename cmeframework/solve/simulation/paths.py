@@ -61,7 +61,8 @@ def simulate(
 
     Returns
     -------
-    A row for each path and time, with the columns `trajectory`, `time` and the species.
+    A row for each path and time, with the columns `trajectory`, `time` and the species. A species that
+    is itself named `trajectory` or `time` gets a trailing underscore.
 
     Examples
     --------
@@ -76,12 +77,18 @@ def simulate(
     counts, _ = sample_paths(
         network, times, paths=paths, seed=seed, initial=initial, threads=threads, max_firings=max_firings
     )
-    if taken := {"trajectory", "time"}.intersection(network.species):
-        raise ModelError(f"The species {min(taken)!r} has the name of another column. Rename it.")
-    frame = pd.DataFrame(counts.reshape(paths * len(times), -1), columns=list(network.species), copy=False)
+    columns = [_column_of(name, network.species) for name in network.species]
+    frame = pd.DataFrame(counts.reshape(paths * len(times), -1), columns=columns, copy=False)
     frame.insert(0, "time", np.tile(times, paths))
     frame.insert(0, "trajectory", np.repeat(np.arange(paths), len(times)))
     return frame
+
+
+def _column_of(name: str, species: tuple[str, ...]) -> str:
+    if name in ("trajectory", "time"):
+        while name in species:
+            name += "_"
+    return name
 
 
 def sample_paths(
