@@ -43,7 +43,6 @@ class Recipe:
     step: float
     residual: float = 1e-5
     splines: int = 64
-    scheme: str = "chebyshev"
     basis_size: int = 8
     quantized: bool = True
     backend: str = "ttpy"
@@ -114,13 +113,14 @@ class Stepper:
     """Equal space-time steps of one generator. Each solve starts from the solution of the one before."""
 
     def __init__(self, generator: TTOperator, recipe: Recipe) -> None:
-        scheme = time_scheme(recipe.scheme, recipe.basis_size)
-        derivative = TTOperator.identity(generator.shape).kron(TTOperator.rank_one([scheme.stiffness]))
-        self.system = recipe.pack(
-            derivative - recipe.step * generator.kron(TTOperator.rank_one([scheme.mass]))
-        )
+        scheme = time_scheme("chebyshev", recipe.basis_size)
+        # Our solver needs far fewer iterations on the same equations divided by the stiffness matrix.
+        scaling = np.linalg.inv(scheme.stiffness) if recipe.backend == "native" else np.eye(scheme.size)
+        stiffness, mass = (TTOperator.rank_one([scaling @ x]) for x in (scheme.stiffness, scheme.mass))
+        identity = TTOperator.identity(generator.shape)
+        self.system = recipe.pack(identity.kron(stiffness) - recipe.step * generator.kron(mass))
         self.recipe, self.end = recipe, scheme.end
-        self.start = recipe.pack(TensorTrain.rank_one([scheme.start]))
+        self.start = recipe.pack(TensorTrain.rank_one([scaling @ scheme.start]))
         self.guess: TensorTrain | None = None
 
     def advance(self, train: TensorTrain, duration: float) -> TensorTrain:

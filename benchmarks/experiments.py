@@ -77,10 +77,13 @@ def seir_operator(measurement: Measurement) -> None:
     with measurement.timing():
         operator = baseline.reflecting_space(networks.seir(), baseline.PAPER["seir_forward"].box).generator()
         quantized = quantize(operator, 1e-12)
+    # The paper's figure for plain TT fits the box of its scripts, not that of its text.
+    smaller = baseline.reflecting_space(networks.seir(), baseline.SCRIPTS["seir_forward"].box).generator()
     _beside_the_paper(
         measurement,
         ("Generator: ranks", str(operator.ranks), "(1, 5, 6, 3, 1)"),
         ("Generator: MB", operator.nbytes / 1e6, 2.32),
+        ("Generator on the scripts' box, (128, 64, 64, 64): MB", smaller.nbytes / 1e6, ""),
         ("Generator in QTT: KB", quantized.nbytes / 1e3, 42),
     )
 

@@ -92,7 +92,8 @@ RUNS = [
         for name, (network, time) in _LONG_PATHS.items()
         for tool, prepare in _SIMULATORS.items()
     ),
-    Run("start/import", tasks.import_package),
+    Run("start/import", partial(tasks.import_package, "import cmeframework")),
+    Run("start/import_all", partial(tasks.import_package, "from cmeframework import *")),
     Run("start/compile", tasks.compile_kernels),
 ]
 

@@ -115,10 +115,11 @@ def fire_reactions(
     measurement.figures |= {"ran": f"{firings / measurement.seconds / MILLION:.3g} million reactions/s"}
 
 
-def import_package(measurement: Measurement) -> None:
-    _python("import cmeframework")  # so that the files are compiled and cached
+def import_package(statement: str, measurement: Measurement) -> None:
+    _python(statement, PYTHONDONTWRITEBYTECODE="")  # caches the bytecode, as an installation does
     with measurement.timing():
-        _python("import cmeframework")
+        _python(statement)
+    measurement.figures["ran"] = f"`{statement}`"
     measurement.megabytes = 0
 
 
