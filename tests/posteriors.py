@@ -98,6 +98,16 @@ def bell(value, centre, width):
     return -(((value - centre) / width) ** 2) / 2
 
 
+def always_on(on, off, make):
+    """The mean, the delay and the excess noise of a switching gene, when they show no sign of switching."""
+    speed = on + off
+    return (
+        bell(make * on / speed, 13, 0.2)
+        + bell(1 / speed, 0, 0.03)
+        + bell(make * off / speed / (speed + 1), 0, 0.06)
+    )
+
+
 def line(lower, upper, cells=700):
     return np.linspace(lower, upper, cells + 1)
 
@@ -147,6 +157,11 @@ CASES = {
         {"a": stats.loguniform(1e-3, 1e3), "b": stats.gamma(3)},
         lambda a, b: bell(b * a / (1 + a), 2, 0.1) + bell(b, 2, 0.3),
         [np.geomspace(1e-3, 1e3, 2000), line(1, 4.5)],
+    ),
+    "a switch that is always on": Case(
+        {"on": stats.lognorm(1.5), "off": stats.lognorm(1.5), "make": stats.lognorm(1, scale=20)},
+        always_on,
+        [np.geomspace(0.5, 1e5, 90), np.geomspace(1e-4, 1e3, 120), np.geomspace(11, 150, 400)],
     ),
     "funnel": Case(
         {"a": stats.norm(0, 3), "b": stats.halfnorm(scale=2)},

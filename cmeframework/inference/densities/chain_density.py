@@ -11,6 +11,7 @@ import numpy as np
 from cmeframework.inference.densities.cloud import Cloud
 from cmeframework.inference.densities.density import Density, Stored
 from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.densities.warp_fitting import fit_warp
 from cmeframework.spaces.parameter_space import ParameterSpace
 
 
@@ -27,7 +28,7 @@ class ChainDensity(Density):
     @cached_property
     def cloud(self) -> Cloud:
         points = self.draws.reshape(-1, len(self.space))
-        return Cloud(points, np.full(len(points), 1 / len(points)), max(self.effective_size / 4, 16))
+        return Cloud(points, np.full(len(points), 1 / len(points)), max(self.effective_size / 25, 4))
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
         """A kernel estimate, made in variables in which the draws are close to normal."""
@@ -54,7 +55,7 @@ class ChainDensity(Density):
     def _kernel_estimate(self) -> tuple[Warp, Any]:
         from scipy.stats import gaussian_kde
 
-        warp = Warp.fit(self.space, self.cloud)
+        warp = fit_warp(self.space, self.cloud)
         y = warp.to_normal(self.cloud.thinned(10_000))[0]
         # Drawing the centres in keeps the variance that the kernels would inflate.
         shrink = 1 / np.sqrt(1 + gaussian_kde(y.T).factor ** 2)

@@ -13,18 +13,20 @@ from scipy.special import logsumexp, ndtr, ndtri
 class Cloud:
     """Points (rows, parameters), with weights that sum to 1.
 
-    `resolution` is the number of independent draws that would describe the distribution as well.
+    `resolution` is about the number of evenly spread points that would describe the distribution as well.
     """
 
     points: np.ndarray
     weights: np.ndarray
     resolution: float
+    log_mean_weight: float = 0.0  # before they were scaled to a sum of 1
 
     @classmethod
     def weighted(cls, points: np.ndarray, log_weights: np.ndarray) -> Cloud:
         """From the logarithms of weights in any scale."""
-        weights = np.exp(log_weights - logsumexp(log_weights))
-        return cls(points, weights, float(1 / (weights @ weights)))
+        log_total = float(logsumexp(log_weights))
+        weights = np.exp(log_weights - log_total)
+        return cls(points, weights, float(1 / (weights @ weights)), log_total - np.log(len(points)))
 
     @cached_property
     def mean(self) -> np.ndarray:

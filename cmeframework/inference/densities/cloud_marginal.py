@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
+from scipy.interpolate import BSpline, RegularGridInterpolator, make_lsq_spline
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr, ndtri
 
 from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.spaces.coordinates import Coordinate
+from cmeframework.spaces.coordinates import IDENTITY, LogCoordinate
 from cmeframework.spaces.parameter_space import ParameterSpace
+from cmeframework.spaces.prior import Prior
 
 _EDGES = np.linspace(-4, 4, 97)
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
@@ -21,9 +22,7 @@ def cloud_marginal(
     space: ParameterSpace, cloud: Cloud, columns: Sequence[int], grids: Sequence[np.ndarray]
 ) -> np.ndarray:
     """The density of one parameter on its grid, or of two on the product of their grids."""
-    curves = [
-        _density(cloud, k, space.priors[k].coordinate, grid) for k, grid in zip(columns, grids, strict=True)
-    ]
+    curves = [_density(cloud, k, space.priors[k], grid) for k, grid in zip(columns, grids, strict=True)]
     densities, scores = zip(*curves, strict=True)
     if len(columns) == 1:
         return densities[0]
@@ -32,20 +31,35 @@ def cloud_marginal(
     return copula(np.stack(mesh, axis=-1)) * np.outer(*densities)
 
 
-def _density(
-    cloud: Cloud, column: int, coordinate: Coordinate, grid: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The density and the normal score Φ⁻¹(F(θ)) on a grid, from a monotone curve through the quantiles."""
-    reach = -ndtri(2 / cloud.resolution)
-    scores = np.linspace(-reach, reach, int(1.5 * cloud.resolution ** (1 / 3)) + 4)
-    knots, kept = np.unique(coordinate(cloud.quantiles(column, ndtr(scores))), return_index=True)
-    curve, u = PchipInterpolator(knots, scores[kept]), coordinate(grid)
-    inside = (u >= knots[0]) & (u <= knots[-1])
-    u = u.clip(knots[0], knots[-1])
+def _density(cloud: Cloud, column: int, prior: Prior, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The density, and the normal score Φ⁻¹(F(θ)), on a grid."""
+    coordinate = (
+        IDENTITY if np.isinf([prior.lower, prior.upper]).all() else LogCoordinate(prior.lower, prior.upper)
+    )
+    tail = 3 / len(cloud.points)
+    scores = np.linspace(ndtri(tail), -ndtri(tail), 801)
+    values, kept = np.unique(cloud.quantiles(column, ndtr(scores)), return_index=True)
+    curve = _score_curve(coordinate(values), scores[kept], 0.2 / np.sqrt(cloud.resolution))
+    nearest = grid.clip(values[0], values[-1])
+    u = coordinate(nearest)
     score = curve(u)
-    return inside * curve(u, 1) * np.exp(-(score**2) / 2 - coordinate.log_jacobian(u)) / np.sqrt(
-        2 * np.pi
-    ), score
+    density = (
+        curve(u, 1).clip(min=0) * np.exp(-(score**2) / 2 - coordinate.log_jacobian(u)) / np.sqrt(2 * np.pi)
+    )
+    # Each tail continues level until its mass is spent, which takes a cut density up to its bound.
+    return density * (density * np.abs(grid - nearest) < 2 * tail), score
+
+
+def _score_curve(u: np.ndarray, scores: np.ndarray, noise: float) -> BSpline:
+    """The cubic spline with the fewest pieces that gives the probabilities within their noise."""
+    weights = np.exp(-(scores**2) / 4)
+    for pieces in (2, 4, 6, 9, 13, 19, 28, 40):
+        knots = np.quantile(u, np.linspace(0, 1, pieces + 1), method="nearest")
+        curve = make_lsq_spline(u, scores, np.pad(knots, 3, mode="edge"), w=weights)
+        misses = np.abs(ndtr(curve(u)) - ndtr(scores))
+        if (misses < noise * np.maximum(weights, 0.3)).all() or 8 * pieces > len(u):
+            break
+    return curve
 
 
 def _copula(cloud: Cloud, columns: Sequence[int]) -> np.ndarray:

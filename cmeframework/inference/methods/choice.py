@@ -66,7 +66,7 @@ def first_good_fit(
             outcomes[name] = str(error)
             continue
         outcomes[name] = f"errors: {fit.error}"
-        if fit.error.excess <= _POOR:
+        if fit.error.bulk_excess <= _POOR:
             break
     best = min(fits, key=lambda name: fits[name].error.excess)
     del outcomes[best]

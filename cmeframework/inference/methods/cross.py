@@ -15,13 +15,14 @@ from scipy.special import ndtr, ndtri
 
 from cmeframework.errors import SolverError
 from cmeframework.inference.densities.cloud import Cloud, even_levels
-from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.densities.warp_fitting import fit_warp
 from cmeframework.inference.densities.warped_density import Component, WarpedDensity
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.importance import discrepancy, flattened, follow
-from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
+from cmeframework.inference.methods.gaussian_process import Scales
+from cmeframework.inference.methods.importance import discrepancy, flattened, follow, log_proposal, propose
+from cmeframework.inference.methods.interface import Fit, LogFunction, PosteriorError, Problem
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
-from cmeframework.inference.methods.surrogate import FIRST_SCALES, Surrogate
+from cmeframework.inference.methods.surrogate import Surrogate
 from cmeframework.inference.methods.tabulation import tabulate
 from cmeframework.solve.arguments import checked_count
 
@@ -31,6 +32,7 @@ _GOOD_ENOUGH = 0.7
 _USELESS = 15.0
 
 _GROWTH = 0.6  # each round adds this share of the points so far
+_VENTURE_SHARE, _VENTURE_WIDENING = 0.25, 1.25
 
 
 def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 3000) -> Fit:
@@ -52,7 +54,7 @@ def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: in
 
 
 def _require_useful(error: PosteriorError) -> None:
-    if not error.excess < _USELESS:
+    if not error.bulk_excess < _USELESS:
         raise SolverError(
             f"Cross approximation found no faithful posterior. On fresh points its errors are: {error}. "
             "Raise max_evaluations, or use method='mcmc'."
@@ -79,11 +81,11 @@ class _Region:
 
         peak = peaks[index]
         outline = self._variables.inverse(peak.spread(1024, self._power**-0.5, rng))
-        self._wider = Warp.fit(problem.space, Cloud.weighted(outline, np.zeros(len(outline))))
+        self._wider = fit_warp(problem.space, Cloud.weighted(outline, np.zeros(len(outline))))
         first_round = outline[: (dimension + 1) * (dimension + 2) + 24]
         self._points = np.vstack([self._variables.inverse(peak.summit.point), first_round])
         self._values = problem.log_likelihood(self._points)
-        self._scales = FIRST_SCALES
+        self._scales: dict[str, Scales] = {}
         self._learn()
 
     def resolve(self, budget: int) -> tuple[Component, PosteriorError]:
@@ -103,30 +105,54 @@ class _Region:
     def _explore(self, size: int) -> PosteriorError:
         """Evaluate a round where the surrogate expects weight, and learn. Returns the earlier error."""
         self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
-        points = np.unique(cloud.thinned(size), axis=0)
+        ventures = self._ventures(int(_VENTURE_SHARE * size))
+        points = np.vstack([np.unique(cloud.thinned(size - len(ventures)), axis=0), ventures])
+        log_drawn = np.logaddexp(
+            np.log1p(-_VENTURE_SHARE) + self._log_widened(points) - cloud.log_mean_weight,
+            np.log(_VENTURE_SHARE) + log_proposal(self._wider, points, _VENTURE_WIDENING),
+        )
         log_true = self._log_weight(points) + self._evaluate(points)
-        error = discrepancy(points, self._log_widened(points), log_true, self._log_approximate(points))
+        error = discrepancy(points, log_drawn, log_true, self._log_approximate(points))
         self._learn()
         return error
+
+    def _ventures(self, size: int) -> np.ndarray:
+        """Points further out, whatever the surrogate says of them, unless the prior rules them out."""
+        points = propose(self._wider, size, self._rng, _VENTURE_WIDENING)[0]
+        at_best = self._log_weight(points) + self._variables.log_volume(points) + self._surrogate.ceiling
+        return points[at_best > self._top - 12 - self._dimension / 2]
 
     def _conclude(self) -> tuple[Component, PosteriorError]:
         """Build the tensor train, and measure its error against the surrogate and fresh likelihoods."""
         self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
         narrowing = self._log_approximate(cloud.points) - self._log_widened(cloud.points)
         log_weights = np.log(cloud.weights + 1e-300) + narrowing
-        warp = Warp.fit(self._problem.space, flattened(cloud.points, log_weights, 100))
-        component, tabulation_error = tabulate(self._log_approximate, warp, self._wider, self._rng)
+        warp = fit_warp(self._problem.space, flattened(cloud.points, log_weights, 100))
+        component, tabulation_error = tabulate(self._examined_density(), warp, self._wider, self._rng)
 
         size = max(self._least_round, len(self._points) // 4)
         scores = ndtri(even_levels(size, self._dimension, self._rng))
         widened = (scores / np.sqrt((1 + self._power) / 2)).clip(-4.5, 4.5)
         points = component.transport(ndtr(widened))
         log_train = component.log_values(points).clip(min=-1e300)
-        log_proposal = log_train + (widened**2 - scores**2).sum(axis=1) / 2
-        error = discrepancy(
-            points, log_proposal, self._log_weight(points) + self._evaluate(points), log_train
-        )
+        log_drawn = log_train + (widened**2 - scores**2).sum(axis=1) / 2
+        error = discrepancy(points, log_drawn, self._log_weight(points) + self._evaluate(points), log_train)
         return component, PosteriorError(*map(max, astuple(error), astuple(tabulation_error)))
+
+    def _examined_density(self) -> LogFunction:
+        """The approximate posterior, held down where rounds have no chance to test it.
+
+        A surrogate may rise again far from its points. Cross approximation would find that false mass.
+        """
+        points, log_drawn = propose(self._wider, 4096, self._rng)
+        margin = (self._log_widened(points) - log_drawn).max() + 1
+
+        def log_density(points: np.ndarray) -> np.ndarray:
+            widened = margin + log_proposal(self._wider, points)
+            ceiling = (widened + (1 - self._power) * self._variables.log_volume(points)) / self._power
+            return np.minimum(self._log_approximate(points), ceiling)
+
+        return log_density
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         values = self._problem.log_likelihood(points)
@@ -135,8 +161,9 @@ class _Region:
 
     def _learn(self) -> None:
         heights = self._values + self._log_weight(self._points) + self._variables.log_volume(self._points)
+        self._top = heights.max()
         self._surrogate = Surrogate(
-            self._wider, self._points, self._values, heights.max() - heights, self._scales
+            self._wider, self._points, self._values, self._top - heights, self._scales
         )
         self._scales = self._surrogate.scales
 

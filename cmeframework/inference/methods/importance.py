@@ -7,31 +7,40 @@ from scipy.special import ndtri
 
 from cmeframework.inference.densities.cloud import Cloud, even_levels
 from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.densities.warp_fitting import fit_warp
 from cmeframework.inference.methods.interface import LogFunction, PosteriorError
 
 _MAX_ADAPTATIONS = 8
 
 
-def log_normal(y: np.ndarray) -> np.ndarray:
-    """The standard normal log density of each row."""
-    return -((y**2).sum(axis=1) + y.shape[1] * np.log(2 * np.pi)) / 2
+def log_normal(y: np.ndarray, width: float = 1.0) -> np.ndarray:
+    """The log density of each row, for independent normal variables about 0."""
+    return -((y**2).sum(axis=1) / width**2 + y.shape[1] * np.log(2 * np.pi * width**2)) / 2
 
 
-def propose(warp: Warp, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Points spread evenly over the law that the warp makes standard normal, and their log density."""
-    y = ndtri(even_levels(size, len(warp.stages), rng))
+def propose(
+    warp: Warp, size: int, rng: np.random.Generator, widening: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points spread evenly over the law that the warp makes normal, and their log density."""
+    y = widening * ndtri(even_levels(size, len(warp.stages), rng))
     points, log_jacobian = warp.from_normal(y)
-    return points, log_normal(y) - log_jacobian
+    return points, log_normal(y, widening) - log_jacobian
+
+
+def log_proposal(warp: Warp, points: np.ndarray, widening: float = 1.0) -> np.ndarray:
+    """The log density of the law that `propose` draws from."""
+    y, log_jacobian = warp.to_normal(points)
+    return log_normal(y, widening) - log_jacobian
 
 
 def follow(log_density: LogFunction, warp: Warp, rng: np.random.Generator) -> tuple[Warp, Cloud]:
     """Move a warp onto a density that is cheap to evaluate. Also returns weighted points of that density."""
     size, best = 2048 if len(warp.stages) < 7 else 4096, 0.0
     for _ in range(_MAX_ADAPTATIONS):
-        points, log_proposal = propose(warp, size, rng)
-        log_weights = log_density(points) - log_proposal
+        points, log_drawn = propose(warp, size, rng)
+        log_weights = log_density(points) - log_drawn
         cloud = Cloud.weighted(points, log_weights)
-        warp = Warp.fit(warp.space, flattened(points, log_weights, size / 20))
+        warp = fit_warp(warp.space, flattened(points, log_weights, size / 20))
         if cloud.resolution > 0.4 * size or size / 20 < cloud.resolution < 1.2 * best:
             break
         best = max(best, cloud.resolution)
@@ -47,14 +56,14 @@ def flattened(points: np.ndarray, log_weights: np.ndarray, resolution: float) ->
 
 
 def discrepancy(
-    points: np.ndarray, log_proposal: np.ndarray, log_true: np.ndarray, log_approximate: np.ndarray
+    points: np.ndarray, log_drawn: np.ndarray, log_true: np.ndarray, log_approximate: np.ndarray
 ) -> PosteriorError:
     """How far an approximate posterior's moments and mass are from the true ones, plus two standard errors.
 
-    The points come from the proposal, and the approximation was built without them. Only differences
-    between the two densities enter, so few points are enough where these are small.
+    The points have the log density `log_drawn`, and the approximation was built without them. Only
+    differences between the two densities enter, so few points are enough where these are small.
     """
-    logs = np.array([log_true, log_approximate]) - log_proposal
+    logs = np.array([log_true, log_approximate]) - log_drawn
     true, approximate = np.exp(logs - logs.max())
     cloud = Cloud.weighted(points, np.logaddexp(*logs))
     scores = (points - cloud.mean) / np.sqrt(cloud.covariance.diagonal() + 1e-300)

@@ -98,6 +98,11 @@ class PosteriorError:
         """The largest ratio of an error to the accuracy that every method aims at."""
         return float(np.max(np.divide(astuple(self), astuple(ACCURACY))))
 
+    @property
+    def bulk_excess(self) -> float:
+        """The same without the standard deviations, which a long tail alone can make uncertain."""
+        return replace(self, std=0.0).excess
+
     def __str__(self) -> str:
         return (
             f"means {self.mean:.2g} standard deviations, standard deviations {100 * self.std:.2g}%, "

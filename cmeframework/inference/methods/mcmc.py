@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 from cmeframework.inference.densities.chain_density import ChainDensity
 from cmeframework.inference.densities.cloud import Cloud
 from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.densities.warp_fitting import fit_warp
 from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened, log_normal
@@ -114,7 +115,7 @@ class _JumpLaw:
         terms = []
         for warp, share in zip(self.warps, self.shares, strict=True):
             y, log_jacobian = warp.to_normal(points)
-            wide = np.log(_WIDE_SHARE) + log_normal(y / _WIDENING) - y.shape[1] * np.log(_WIDENING)
+            wide = np.log(_WIDE_SHARE) + log_normal(y, _WIDENING)
             terms.append(
                 np.logaddexp(np.log1p(-_WIDE_SHARE) + log_normal(y), wide) + np.log(share) - log_jacobian
             )
@@ -130,7 +131,7 @@ class _Sampler:
         self._problem, self._peaks, self._rng = problem, peaks, rng
         self._variables = FreeVariables(problem.space)
         outlines = [self._variables.inverse(peak.spread(1024, 1.2, rng)) for peak in peaks]
-        warps = [Warp.fit(problem.space, Cloud.weighted(points, np.zeros(1024))) for points in outlines]
+        warps = [fit_warp(problem.space, Cloud.weighted(points, np.zeros(1024))) for points in outlines]
         self._law = _JumpLaw(warps, np.full(len(peaks), 1 / len(peaks)))
         self._walk_axes, self._walk_scale = peaks[0].axes, 2.4 / np.sqrt(len(problem.space))
         self._points = self._law.draw(chains, rng)
@@ -209,7 +210,7 @@ class _Sampler:
         clouds = [flattened(run.jumps, log_weights, least / len(parts)) for log_weights in parts]
         masses = logsumexp(parts, axis=1)
         shares = 0.9 * np.exp(masses - logsumexp(masses)) + 0.1 / len(masses)
-        self._law = _JumpLaw([Warp.fit(space, cloud) for cloud in clouds], shares / shares.sum())
+        self._law = _JumpLaw([fit_warp(space, cloud) for cloud in clouds], shares / shares.sum())
 
         main = clouds[masses.argmax()]
         values, axes = np.linalg.eigh(

@@ -17,7 +17,7 @@ from cmeframework.tt.interpolation import cross
 # Half the width of the box, the number of splines and the tolerance, from coarse to fine.
 _RESOLUTIONS = ((5.5, 28, 3e-2), (6.5, 56, 1e-2), (7.5, 128, 5e-3), (8.0, 320, 3e-3))
 _MOST_SPLINES = 800  # over all axes; beyond that, refining costs minutes
-_GOOD_ENOUGH = 0.25  # of the accuracy aimed at
+_GOOD_ENOUGH = 0.35  # of the accuracy aimed at
 _CHECKS = 4096
 
 
@@ -25,7 +25,7 @@ def tabulate(
     log_density: LogFunction, warp: Warp, wider: Warp, rng: np.random.Generator
 ) -> tuple[Component, PosteriorError]:
     """The density in the variables of `warp`, and its error at points from the `wider` one."""
-    points, log_proposal = propose(wider, _CHECKS, rng)
+    points, log_drawn = propose(wider, _CHECKS, rng)
     exact = log_density(points)
     y, log_jacobian = warp.to_normal(points)
     results, failure = [], None
@@ -38,8 +38,9 @@ def tabulate(
         except SolverError as error:
             failure = error
             continue
-        results.append((component, discrepancy(points, log_proposal, exact, component.log_values(points))))
-        if results[-1][1].excess < _GOOD_ENOUGH:
+        results.append((component, discrepancy(points, log_drawn, exact, component.log_values(points))))
+        excesses = [error.excess for _, error in results]
+        if excesses[-1] < _GOOD_ENOUGH or (len(results) > 1 and excesses[-1] > 0.8 * excesses[-2]):
             break
     if not results:
         raise SolverError(f"The posterior does not fit a tensor train. Try method='mcmc'. {failure}")

@@ -1,0 +1,168 @@
+"""Fits that are spread over workers, or interrupted, give the answer of a plain one."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from scipy import stats
+
+import cmeframework as cme
+from cmeframework.inference.likelihood import Likelihood
+from cmeframework.storage import read_archive
+from tests import networks
+from tests.births import DATA, estimator
+
+COURSES = pd.DataFrame(
+    {"trajectory": [*"aaabbbccc"], "time": [1, 2, 3] * 3, "y": [2.2, 4.6, 3.1, 1.4, 2.7, 5.3, 3.8, 3.3, 6.1]}
+)
+
+
+def local_estimator():
+    class Brightness(cme.ObservationModel):  # no worker can import this
+        species, columns = ("X",), ("y",)
+
+        def log_likelihood(self, reading, counts, values):
+            return stats.norm.logpdf(reading["y"], counts["X"], 0.6)
+
+    priors = cme.ParameterSpace({"b": stats.gamma(8, scale=0.5), "d": stats.gamma(8, scale=1 / 8)})
+    return cme.PosteriorEstimator(networks.integrator(networks.birth_death(), "auto"), priors, Brightness())
+
+
+def assert_same(posterior, expected):
+    """Likelihoods differ in their sixth decimal with the points that a solver has met before."""
+    pd.testing.assert_series_equal(posterior.mean(), expected.mean(), rtol=1e-5)
+    pd.testing.assert_series_equal(posterior.std(), expected.std(), rtol=1e-4)
+    assert posterior.log_evidence == pytest.approx(expected.log_evidence, abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return local_estimator().fit(COURSES)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 5])
+def test_threads_share_trajectories_and_points(serial, workers):
+    with ThreadPoolExecutor(workers) as pool:
+        assert_same(local_estimator().fit(COURSES, executor=pool), serial)
+
+
+@pytest.mark.slow
+def test_processes_serve_a_fit_until_one_is_lost(serial):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same(local_estimator().fit(COURSES, executor=pool), serial)
+        pool.submit(os._exit, 1).exception()
+        with pytest.raises(cme.CMEError, match="lost a worker"):
+            local_estimator().fit(COURSES, executor=pool)
+
+
+@pytest.mark.slow
+def test_dask_workers_give_the_serial_answer_also_when_one_is_stopped(serial, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_same(local_estimator().fit(COURSES, executor=client), serial)
+
+        pids, submit, submitted = client.run(os.getpid), client.submit, []
+
+        def submit_and_stop_a_worker(*arguments):
+            submitted.append(submit(*arguments))
+            if len(submitted) == 8:
+                os.kill(min(pids.values()), signal.SIGKILL)
+            return submitted[-1]
+
+        monkeypatch.setattr(client, "submit", submit_and_stop_a_worker)
+        assert_same(local_estimator().fit(COURSES, executor=client), serial)
+        assert min(pids.values()) not in client.run(os.getpid).values()
+
+
+def test_an_observation_model_that_cannot_travel_is_refused():
+    subject = local_estimator()
+    subject.observation.lock = threading.Lock()
+    with ThreadPoolExecutor(2) as pool, pytest.raises(cme.ModelError, match="cannot be sent to the workers"):
+        subject.fit(COURSES, executor=pool)
+
+
+def fit_and_stop(path, stop, monkeypatch):
+    """Call `stop` in the eighth batch."""
+    part_values, calls = Likelihood.part_values, []
+
+    def stopping(*arguments):
+        calls.append(None)
+        if len(calls) == 8:
+            stop()
+        return part_values(*arguments)
+
+    monkeypatch.setattr(Likelihood, "part_values", stopping)
+    local_estimator().fit(COURSES, checkpoint=path)
+
+
+def test_an_interrupted_fit_resumes(serial, tmp_path, monkeypatch):
+    path = tmp_path / "checkpoint.cme"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fit_and_stop(path, lambda: signal.raise_signal(signal.SIGINT), patch)
+    kept = len(read_archive(path).arrays["values"])
+    resumed = local_estimator().fit(COURSES, checkpoint=path)
+    assert 0 < kept == resumed.stats["from_checkpoint"] < resumed.stats["likelihoods"]
+    assert_same(resumed, serial)
+
+    again = local_estimator().fit(COURSES, checkpoint=path)
+    assert again.stats["from_checkpoint"] == again.stats["likelihoods"]
+    assert again.mean().equals(resumed.mean())
+
+
+@pytest.mark.slow
+def test_a_killed_fit_resumes(serial, tmp_path):
+    path = tmp_path / "checkpoint.cme"
+    script = (
+        "import signal, sys, pytest\n"
+        "from cmeframework.inference import checkpoint\n"
+        "from tests.inference.test_estimator_workers import fit_and_stop\n"
+        "checkpoint._WRITING_SHARE = 1  # a fit this short might otherwise end before its second write\n"
+        "fit_and_stop(sys.argv[1], lambda: signal.raise_signal(signal.SIGKILL), pytest.MonkeyPatch())"
+    )
+    killed = subprocess.run([sys.executable, "-c", script, path], cwd=Path(__file__).parents[2], check=False)
+    assert killed.returncode == -signal.SIGKILL
+    resumed = local_estimator().fit(COURSES, checkpoint=path)
+    assert 0 < resumed.stats["from_checkpoint"] < resumed.stats["likelihoods"]
+    assert_same(resumed, serial)
+
+
+@pytest.mark.parametrize(
+    ("options", "data", "difference"),
+    [
+        ({}, DATA[:-1], "data, model or solver settings"),
+        ({"noise": cme.GaussianObservation({"X": 1})}, DATA, "data, model or solver settings"),
+        ({"prior": stats.gamma(4)}, DATA, "priors"),
+        ({"method": "mcmc"}, DATA, "method"),
+        ({"seed": 1}, DATA, "seed"),
+    ],
+)
+def test_a_checkpoint_of_another_fit_is_refused_and_kept(options, data, difference, tmp_path):
+    path = tmp_path / "checkpoint.cme"
+    estimator().fit(DATA, checkpoint=path)
+    content = path.read_bytes()
+    with pytest.raises(cme.DataError, match=f"differs in its {difference}"):
+        estimator(**options).fit(data, checkpoint=path)
+    assert path.read_bytes() == content
+
+
+def test_unusable_checkpoint_paths_get_a_clear_error(tmp_path):
+    with pytest.raises(cme.DataError, match="folder does not exist"):
+        estimator().fit(DATA, checkpoint=tmp_path / "absent" / "checkpoint.cme")
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(cme.DataError, match="not a result saved by cmeframework"):
+        estimator().fit(DATA, checkpoint=tmp_path / "notes.txt")
