@@ -9,7 +9,7 @@ import click
 
 from cmeframework import __version__
 from cmeframework.cli import examples, jobs, options
-from cmeframework.cli.output import Output
+from cmeframework.cli.output import Output, reworded
 from cmeframework.errors import CMEError, CMEWarning
 
 if TYPE_CHECKING:
@@ -29,12 +29,14 @@ class _Commands(click.Group):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", CMEWarning)
-                warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
+                warnings.showwarning = lambda message, *_: click.echo(
+                    f"Warning: {reworded(message)}", err=True
+                )
                 return super().invoke(context)
         except BrokenPipeError:
             raise
         except (CMEError, OSError) as error:
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(reworded(error)) from error
         except MemoryError:
             raise click.ClickException("Out of memory. Try a larger --tol, or fewer times.") from None
         except KeyboardInterrupt:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import cmeframework as cme
-from cmeframework.cli.output import Output, show
+from cmeframework.cli.output import Output, reworded, show
 from cmeframework.cli.workers import executor
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def info(problem: Problem, until: float | None) -> None:
-    click.echo(problem.network.describe())
+    click.echo(reworded(problem.network.describe()))
     when = "in the long run" if until is None else f"up to time {until:g}"
     click.echo(f"\nSize of a solve {when}: {problem.integrator.estimate_size(until)}")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS_SHOWN = 12
+_SBML_SWITCH = re.compile(
+    r"\b(system_size|moles|volume|round_counts|initial_counts|fixed_species|stochastic_mass_action|member)="
+)
 
 
 class Output:
@@ -67,6 +71,15 @@ def refuse_existing(paths: Iterable[Path]) -> None:
             raise DataError(
                 f"{path} exists. Add --overwrite to replace it, or choose a folder with --output."
             )
+
+
+def reworded(message: object) -> str:
+    """The library's message, with how to give the keywords that it names where there is no Python."""
+    text = str(message)
+    if not _SBML_SWITCH.search(text):
+        return text
+    gap = "\n" if "\n" in text else " "
+    return f"{text}{gap}(Give such a switch as --sbml NAME=VALUE, or under [sbml] in a problem file.)"
 
 
 def show(frame: pd.DataFrame, every_row: bool = False) -> None:

@@ -141,7 +141,7 @@ class _Column:
             return "is a formula with no stored value. Open the file in a spreadsheet and save it"
         if self.name == "time":
             return "is not a time. Give a plain number, in the model's unit of time since its start"
-        return "is not a finite number. Correct it, empty the cell, or leave the column out of `columns`"
+        return "is not a finite number. Correct it, empty the cell, or leave the column out"
 
     def _swallowed_rows(self, text: str) -> bool:
         separator = self.table.sheet.separator or ""
@@ -171,7 +171,8 @@ def _chosen_names(table: Table, wanted: Sequence[str] | None, source: str) -> li
         folded = {name.casefold() for name in names}
         for name in wanted:
             if name.casefold() not in folded:
-                raise DataError(f"{source} has no column {name!r}. {suggestion(name, names)}")
+                hint = f"{suggestion(name, names)} A column can be given that name with `rename`."
+                raise DataError(f"{source} has no column {name!r}. {hint}")
         kept = {"time", "trajectory", *(name.casefold() for name in wanted)}
         names = [name for name in names if name.casefold() in kept]
     for name, count in Counter(names).items():

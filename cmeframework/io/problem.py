@@ -61,6 +61,7 @@ class Problem:
         self._observation = parts.observation(file.table("noise")) if file.table("noise").entries else None
         self._priors = parts.priors(file.table("priors")) if file.table("priors").entries else None
         self.network: ReactionNetwork = parts.network(file, self._observation)
+        parts.check_observed(file.table("noise"), self.network)
         self.integrator: TimeIntegrator = parts.integrator(file, self.network)
         self.fit_settings = file.table("fit").given(_FIT_KEYS)
 

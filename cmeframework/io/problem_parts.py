@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import operator
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from functools import reduce
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cmeframework import inference
-from cmeframework.errors import suggestion
+from cmeframework.errors import CMEWarning, DataError, suggestion
 from cmeframework.io.observations import read_observations
 from cmeframework.io.section import Kind, Section, unquoted
 from cmeframework.model import ReactionNetwork
@@ -40,6 +44,7 @@ _INTEGRATOR_KEYS: dict[str, Kind] = {
 }
 SOLVER_KEYS: dict[str, Kind] = _SPACE_KEYS | _INTEGRATOR_KEYS
 DATA_KEYS: tuple[str, ...] = ("file", "snapshots", "rename", "sheet", "decimal", "encoding")
+_OPTION_EXAMPLES = {"rename": '{ Hours = "time", Spots = "mRNA" }', "sheet": '"Run 1"', "decimal": '","'}
 _EXPERIMENT_KEYS = ("name", "data", "initial", "parameters")
 
 # Each noise model's class, and the key that gives its number or the name of a parameter.
@@ -76,6 +81,17 @@ def integrator(file: Section, model: ReactionNetwork) -> TimeIntegrator:
         return from_model_counts.with_initial(start)
 
 
+def check_observed(noise: Section, model: ReactionNetwork) -> None:
+    """Refuse a column that is named after nothing in the model."""
+    known = [*model.species, *model.constants, *model.observables]
+    for column in noise:
+        if column not in known:
+            raise noise.error(
+                f"the model has no species or observable {column!r}. {suggestion(column, known)} Use the "
+                "model's name here and `rename` the column under [data], or define it under [observables]."
+            )
+
+
 def observation(noise: Section) -> inference.ObservationModel:
     """The product of each column's noise model."""
     return reduce(operator.mul, (_column_noise(noise, column) for column in noise))
@@ -110,16 +126,35 @@ def _experiment(section: Section, columns: Sequence[str]) -> inference.Experimen
 
 
 def _measurements(parent: Section, columns: Sequence[str]) -> Any:
-    if isinstance(parent.require("data", (str, dict)), str):
-        path, options, snapshots = parent.file("data"), {}, False
-    else:
-        section = parent.table("data")
-        section.allow(DATA_KEYS)
-        path, snapshots = section.file("file"), section.get("snapshots", bool, False)
-        options = section.given({"sheet": str, "decimal": str, "encoding": str})
-        options["rename"] = section.table("rename").all(str)
-    frame = read_observations(path, columns=columns, **options)
-    return inference.Snapshots(frame) if snapshots else frame
+    section = parent.table("data", shorthand="file")
+    section.allow(DATA_KEYS)
+    path = section.file("file") if "data" in parent else parent.file("data")
+    options = section.given({"sheet": str, "decimal": str, "encoding": str})
+    options["rename"] = section.table("rename").all(str)
+    try:
+        frame = read_observations(path, columns=columns, **options)
+    except DataError as error:
+        for key in _OPTION_EXAMPLES:
+            if f"`{key}`" in str(error):
+                example = f'data = {{ file = "{path.name}", {key} = {_OPTION_EXAMPLES[key]} }}'
+                raise DataError(f"{error} In the problem file, for example: {example}") from error
+        raise
+    if "snapshots" not in section:
+        _warn_of_shared_times(frame, path)
+    return inference.Snapshots(frame) if section.get("snapshots", bool) else frame
+
+
+def _warn_of_shared_times(frame: pd.DataFrame, path: Path) -> None:
+    """Many cells that are taken for one would give a posterior that looks good and is wrong."""
+    readings = frame.groupby(list(frame.columns.intersection(["trajectory", "time"]))).count()
+    if (readings > 1).any(axis=None):
+        warnings.warn(
+            f"{path} has several readings at one time, which are taken as repeats on the same cell. If cells "
+            "were followed over time, name the column that tells them apart 'trajectory'. If each row is "
+            "another cell, set snapshots = true under [data]. To confirm the repeats, set it to false.",
+            CMEWarning,
+            stacklevel=2,
+        )
 
 
 def _initial(parent: Section) -> Any:

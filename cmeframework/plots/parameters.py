@@ -61,7 +61,7 @@ class _Scale:
             ax.set(**{f"{direction}scale": "log"})
             axis.set_minor_formatter(NullFormatter())
         else:
-            axis.set_major_locator(MaxNLocator(3 if direction == "x" else 4, min_n_ticks=2))
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=2))
         ax.set(**{f"{direction}lim": (self.low, self.high)})
         if labelled:
             axis.set_label_text(literal(self.name))

@@ -10,6 +10,8 @@ from scipy import stats
 
 import cmeframework as cme
 from cmeframework.cli import examples, main
+from cmeframework.cli.output import reworded
+from cmeframework.io.problem_parts import SBML_KEYS
 from tests.small_problem import COUNTS, NOISE, PRIORS, RATE, SHAPE, write_problem
 
 RESULTS = Path("results/birth")
@@ -49,6 +51,11 @@ def test_an_example_is_complete_and_is_not_written_twice(name):
 def test_info():
     text = run("info birth.xml --until 2 --set k=7").output
     assert all(part in text for part in ("0 -> X", "dose*k", "7", "states"))
+
+
+@pytest.mark.parametrize("switch", SBML_KEYS)
+def test_messages_say_how_to_give_a_switch_of_the_importer(switch):
+    assert "--sbml" in reworded(f"Pass {switch}=.")
 
 
 def test_solve():

@@ -70,6 +70,17 @@ def test_experiments_with_their_own_dose_start_and_trajectories(tmp_path):
     assert log_likelihood(path) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_cells_that_are_not_told_apart_draw_a_warning(tmp_path):
+    counts = "cell,time,X\na,1,2\nb,1,2\n"
+    with pytest.warns(cme.CMEWarning, match="'trajectory'.*snapshots = true"):
+        log_likelihood(write_problem(tmp_path, DATA + NOISE, counts=counts))
+    confirmed = write_problem(
+        tmp_path, 'data = { file = "counts.csv", snapshots = false }\n' + NOISE, counts=counts
+    )
+    assert log_likelihood(confirmed) == pytest.approx(np.log(BORN[2]), abs=1e-5)
+
+
 def test_noise_may_be_inferred(tmp_path):
     text = """
         noise = { X = { model = "gaussian", sigma = "s" } }
@@ -130,7 +141,9 @@ def test_every_keyword_of_the_library_is_a_key():
         (NOISE + "[experiments]\ndata = 'counts.csv'", r"\[\[experiments\]\]"),
         (DATA + NOISE + "[[experiments]]\ndata = 'counts.csv'", "either `data` or"),
         ("data = 'count.csv'\n" + NOISE, "Did you mean 'counts.csv'"),
-        (DATA + "[noise]\nY = 'exact'", "Y"),
+        (DATA + "[noise]\nY = 'exact'", "no species or observable 'Y'.*`rename`"),
+        (DATA + "observables.Y = 'X'\nnoise.Y = 'exact'", "no column 'Y'.*data = { file = .*rename = "),
+        (NOISE, "'data' is missing"),
         (DATA, r"table \[noise\]"),
         ("data = counts.csv", "not valid TOML.*line 2.*`data = counts.csv`"),
     ],
