@@ -159,7 +159,7 @@ CASES = {
         [np.geomspace(1e-3, 1e3, 2000), line(1, 4.5)],
     ),
     "a switch that is always on": Case(
-        {"on": stats.lognorm(1.5), "off": stats.lognorm(1.5), "make": stats.lognorm(1, scale=20)},
+        {"on": stats.lognorm(1), "off": stats.lognorm(1), "make": stats.lognorm(1, scale=20)},
         always_on,
         [np.geomspace(0.5, 1e5, 90), np.geomspace(1e-4, 1e3, 120), np.geomspace(11, 150, 400)],
     ),

@@ -97,7 +97,7 @@ class _Region:
             if is_last:
                 _require_useful(error)
             if error.excess < _WORTH_TABULATING or is_last:
-                component, error = self._conclude()
+                component, error = self._conclude(max(_GOOD_ENOUGH / 2, error.excess / 5))
                 if error.excess < _GOOD_ENOUGH or is_last:
                     return component, error
                 self._learn()
@@ -122,13 +122,15 @@ class _Region:
         at_best = self._log_weight(points) + self._variables.log_volume(points) + self._surrogate.ceiling
         return points[at_best > self._top - 12 - self._dimension / 2]
 
-    def _conclude(self) -> tuple[Component, PosteriorError]:
+    def _conclude(self, allowed: float) -> tuple[Component, PosteriorError]:
         """Build the tensor train, and measure its error against the surrogate and fresh likelihoods."""
         self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
         narrowing = self._log_approximate(cloud.points) - self._log_widened(cloud.points)
         log_weights = np.log(cloud.weights + 1e-300) + narrowing
         warp = fit_warp(self._problem.space, flattened(cloud.points, log_weights, 100))
-        component, tabulation_error = tabulate(self._examined_density(), warp, self._wider, self._rng)
+        component, tabulation_error = tabulate(
+            self._examined_density(), warp, self._wider, allowed, self._rng
+        )
 
         size = max(self._least_round, len(self._points) // 4)
         scores = ndtri(even_levels(size, self._dimension, self._rng))

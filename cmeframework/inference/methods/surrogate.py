@@ -12,7 +12,7 @@ from cmeframework.inference.densities.warp_fitting import linear_warp
 from cmeframework.inference.methods.gaussian_process import FIRST_SCALES, GaussianProcess, Scales
 from cmeframework.spaces.coordinates import IDENTITY, LOGARITHM
 
-_FLOOR = 18.0  # points this far below the bulk of the posterior only tell the surrogate to stay low
+_FLOOR = 14.0  # points this far below the bulk of the posterior only tell the surrogate to stay low
 _POINTS_TO_CHOOSE, _POINTS_TO_TUNE = 200, 700  # the cost of a trial fit grows with the cube of these
 
 
@@ -45,7 +45,7 @@ class Surrogate:
         enough = np.sort(depths)[: (dimension + 1) * (dimension + 2) + 4]
         floor = max(_FLOOR, enough[np.isfinite(enough)][-1])
         used = depths <= floor
-        noise = 1e-3 * np.exp(np.minimum(depths, _FLOOR) / 3) + 0.05 * np.maximum(depths - _FLOOR, 0)
+        noise = 2e-3 * np.exp(np.minimum(depths, _FLOOR) / 2) + 0.05 * np.maximum(depths - _FLOOR, 0)
         self._choose(_frames(warp, points[used]), points[used], values[used], noise[used], scales)
         self._radius = 1.25 * np.linalg.norm(self._frame.residuals(points[used])[1], axis=0).max() + 0.5
         self.ceiling = values[used].max() + 2

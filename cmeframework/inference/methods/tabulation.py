@@ -15,32 +15,34 @@ from cmeframework.tt import TensorTrain
 from cmeframework.tt.interpolation import cross
 
 # Half the width of the box, the number of splines and the tolerance, from coarse to fine.
-_RESOLUTIONS = ((5.5, 28, 3e-2), (6.5, 56, 1e-2), (7.5, 128, 5e-3), (8.0, 320, 3e-3))
-_MOST_SPLINES = 800  # over all axes; beyond that, refining costs minutes
-_GOOD_ENOUGH = 0.35  # of the accuracy aimed at
+_RESOLUTIONS = ((5.5, 28, 3e-2), (6.5, 56, 2e-2), (7.5, 128, 1e-2), (8.0, 320, 1e-2))
+_MOST_ENTRIES = 40_000  # at one resolution, times the square of the number of parameters
 _CHECKS = 4096
 
 
 def tabulate(
-    log_density: LogFunction, warp: Warp, wider: Warp, rng: np.random.Generator
+    log_density: LogFunction, warp: Warp, wider: Warp, allowed: float, rng: np.random.Generator
 ) -> tuple[Component, PosteriorError]:
-    """The density in the variables of `warp`, and its error at points from the `wider` one."""
+    """The density in the variables of `warp`, and its error at points from the `wider` one.
+
+    The grid is refined until that error is `allowed` times the accuracy aimed at, or stops falling.
+    """
     points, log_drawn = propose(wider, _CHECKS, rng)
     exact = log_density(points)
     y, log_jacobian = warp.to_normal(points)
     results, failure = [], None
     for reach, size, tol in _RESOLUTIONS:
-        if results and size * len(warp.stages) > _MOST_SPLINES:
-            break
         basis = BSplineBasis(-reach, reach, size, degree=3)
         try:
             component = _interpolate(log_density, warp, basis, tol, y, exact + log_jacobian, rng)
         except SolverError as error:
+            if results:
+                break
             failure = error
             continue
         results.append((component, discrepancy(points, log_drawn, exact, component.log_values(points))))
         excesses = [error.excess for _, error in results]
-        if excesses[-1] < _GOOD_ENOUGH or (len(results) > 1 and excesses[-1] > 0.8 * excesses[-2]):
+        if excesses[-1] < allowed or (len(results) > 1 and excesses[-1] > 0.8 * excesses[-2]):
             break
     if not results:
         raise SolverError(f"The posterior does not fit a tensor train. Try method='mcmc'. {failure}")
@@ -59,9 +61,12 @@ def _interpolate(
     """Cross approximation at the basis's nodes, guided by the log density of y at some `known` points."""
     # Over the root of a normal density, the Frobenius norm measures errors as expectations feel them.
     log_emphasis = np.minimum(basis.nodes**2, 16) / 4
-    top, dimension = known_logs.max(), len(warp.stages)
+    top, dimension, spent = known_logs.max(), len(warp.stages), 0
 
     def entries(indices: np.ndarray) -> np.ndarray:
+        nonlocal spent
+        if (spent := spent + len(indices)) > _MOST_ENTRIES * dimension**2:
+            raise SolverError(f"Its ranks were still growing after {spent:,} entries.")
         points, log_jacobian = warp.from_normal(basis.nodes[indices])
         logs = log_density(points) + log_jacobian + log_emphasis[indices].sum(axis=1) - top
         return np.exp(np.minimum(logs, 200))
