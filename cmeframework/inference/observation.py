@@ -70,7 +70,13 @@ class ObservationModel(ABC):
         For a model with one entry in `columns`, this inverts `log_likelihood` numerically. Other models
         override it if they are to simulate data or make predictive checks.
         """
-        return sample_from_likelihood(self, counts, values, rng)
+        return sample_from_likelihood(
+            lambda reading, some: self.log_likelihood(reading, some, values),
+            type(self).__name__,
+            names_in(self, "columns"),
+            counts,
+            rng,
+        )
 
     def parts(self) -> tuple[ObservationModel, ...]:
         """The independent models whose product this is. Small parts keep a likelihood's rank low."""

@@ -2,73 +2,93 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from cmeframework.errors import ModelError
 
-if TYPE_CHECKING:
-    from cmeframework.inference.observation import ObservationModel
+Density = Callable[[np.ndarray], np.ndarray]  # from readings to a table of readings × states
 
-_NODES = 4000
+_CELLS = (2000, 16_000, 128_000)
+_MOST_ENTRIES = 3e7
 _REACHES = (2, 8, 64, 1024)  # of the range of readings, in units of the largest count
-_MASS_TOLERANCE = 2e-3
+_MISSING_MASS = 2e-3
+_MOST_MASS_IN_A_CELL = 0.1
 
 
 def sample_from_likelihood(
-    model: ObservationModel,
+    log_likelihood: Callable[[Mapping[str, Any], Mapping[str, np.ndarray]], np.ndarray],
+    model_name: str,
+    columns: Sequence[str],
     counts: Mapping[str, np.ndarray],
-    values: Mapping[str, float],
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Tabulate the law of a single column on a range of readings that proves to hold all of it."""
-    from cmeframework.inference.observation import names_in
-
-    columns, species = names_in(model, "columns"), names_in(model, "species")
     if len(columns) != 1:
-        raise _needs_sample(model, "it does not name exactly one column in `columns`")
-    arrays = np.broadcast_arrays(*(counts[name] for name in species))
-    _, first, rows = np.unique(np.stack(arrays, -1).reshape(-1, len(species)), True, True, axis=0)
-    distinct = {name: array.ravel()[first] for name, array in zip(species, arrays, strict=True)}
-
-    def density(readings: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            logs = [model.log_likelihood({columns[0]: y}, distinct, values) for y in readings.tolist()]
-            return np.nan_to_num(np.exp([np.broadcast_to(log, len(first)) for log in logs]), posinf=0.0)
-
-    largest = max(float(np.abs(array).max()) for array in arrays) + 5
-    for reach in _REACHES:
+        raise _needs_sample(model_name, "it does not name exactly one column in `columns`")
+    arrays = np.broadcast_arrays(*counts.values())
+    states = np.stack(arrays, axis=-1).reshape(-1, len(arrays))
+    _, first, rows = np.unique(states, axis=0, return_index=True, return_inverse=True)
+    distinct = {name: array.ravel()[first] for name, array in zip(counts, arrays, strict=True)}
+    density = partial(_density, lambda reading: log_likelihood({columns[0]: reading}, distinct), len(first))
+    for reach in np.multiply(_REACHES, np.abs(states).max() + 5):
         try:
-            readings, width, masses = _tabulate(density, reach * largest)
+            readings, width, masses = _on_whole_numbers(density, reach) or _on_cells(density, reach)
         except (KeyError, ValueError) as error:
-            raise _needs_sample(model, f"its log_likelihood failed on a trial reading ({error!r})") from error
-        if np.abs(masses.sum(axis=0) - 1).max() < _MASS_TOLERANCE:
+            raise _needs_sample(
+                model_name, f"its likelihood failed on a trial reading ({error!r})"
+            ) from error
+        if np.abs(masses.sum(axis=0) - 1).max() < _MISSING_MASS:
             # Each state's cumulative sums are shifted by its index, so that one search serves all.
             cumulative = (np.cumsum(masses, axis=0) / masses.sum(axis=0) + np.arange(len(first))).T.ravel()
-            cells = np.searchsorted(cumulative, rows.ravel() + rng.random(rows.size)) % len(readings)
-            drawn = readings[cells] + width * (rng.random(rows.size) - 0.5)
+            cells = np.searchsorted(cumulative, rows + rng.random(len(rows))) % len(readings)
+            drawn = readings[cells] + width * (rng.random(len(rows)) - 0.5)
             return {columns[0]: drawn.reshape(arrays[0].shape)}
-    raise _needs_sample(model, "its likelihood does not sum to 1 on any range of readings that was tried")
+    raise _needs_sample(
+        model_name, "its likelihood does not sum to 1 on any range of readings that was tried"
+    )
 
 
-def _tabulate(
-    density: Callable[[np.ndarray], np.ndarray], reach: float
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """Readings, the width of the cell about each (0 for whole readings), and the mass per cell and state."""
-    if 2 * reach <= _NODES:
-        whole = np.arange(-np.ceil(reach), reach)
-        masses = density(whole)
-        if not density(whole[masses.argmax(axis=0)[:8]] + 0.37).any() and masses.any():
-            return whole, 0.0, masses
-    width = 2 * reach / _NODES
-    centres = -reach + width * (np.arange(_NODES) + 0.5)
-    return centres, width, width * density(centres)
+def _density(log_at: Callable[[Any], np.ndarray], states: int, readings: np.ndarray) -> np.ndarray:
+    """A method is promised one reading at a time, but most give the same for many at once, and faster."""
+
+    def one_by_one(some: np.ndarray) -> np.ndarray:
+        return np.array([np.broadcast_to(log_at(reading), states) for reading in some.tolist()])
+
+    with np.errstate(all="ignore"):
+        with suppress(TypeError, ValueError, IndexError):
+            logs = np.broadcast_to(log_at(readings[:, None]), (len(readings), states))
+            probes = [0, len(readings) // 2, np.nan_to_num(logs[:, 0], nan=-np.inf).argmax()]
+            if np.allclose(logs[probes], one_by_one(readings[probes]), equal_nan=True):
+                return np.nan_to_num(np.exp(logs), posinf=0.0)
+        return np.nan_to_num(np.exp(one_by_one(readings)), posinf=0.0)
 
 
-def _needs_sample(model: ObservationModel, reason: str) -> ModelError:
+def _on_whole_numbers(density: Density, reach: float) -> tuple[np.ndarray, float, np.ndarray] | None:
+    """Like `_on_cells`, with cells of no width, if the readings are counts."""
+    whole = np.arange(min(np.ceil(reach), _CELLS[1]))
+    masses = density(whole)
+    between = density(whole[masses.argmax(axis=0)[:8]] + 0.37)
+    return (whole, 0.0, masses) if masses.any() and not between.any() else None
+
+
+def _on_cells(density: Density, reach: float) -> tuple[np.ndarray, float, np.ndarray]:
+    """The centres and the width of cells that resolve the density, and the mass per cell and state."""
+    for cells in _CELLS:
+        width = 2 * reach / cells
+        centres = -reach + width * (np.arange(cells) + 0.5)
+        masses = width * density(centres)
+        if masses.max() < _MOST_MASS_IN_A_CELL or 8 * masses.size > _MOST_ENTRIES:
+            break
+    return centres, width, masses
+
+
+def _needs_sample(model_name: str, reason: str) -> ModelError:
     return ModelError(
-        f"Readings cannot be drawn from {type(model).__name__}, because {reason}. Give the class a method "
+        f"Readings cannot be drawn from {model_name}, because {reason}. Give the class a method "
         "sample(self, counts, values, rng) that returns an array of readings for each column."
     )

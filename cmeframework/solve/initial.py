@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cmeframework.errors import ModelError, TooLargeError, suggestion
+from cmeframework.model import formula
 from cmeframework.solve.distribution import Distribution
 
 if TYPE_CHECKING:
@@ -16,8 +18,10 @@ if TYPE_CHECKING:
     from cmeframework.solve.protocol import Settings
 
 Initial = Mapping[str, Any] | Distribution | str | None
+_Table = tuple[np.ndarray, np.ndarray]  # counts, and their probabilities
 
 _TAIL_SHARE_OF_TOL = 1e-4
+_NEGLIGIBLE = 1e-9
 _MOST_COUNTS = 20_000_000
 
 
@@ -31,18 +35,19 @@ def checked_initial(initial: Initial, network: ReactionNetwork) -> Initial:
                 f"The initial distribution is over {', '.join(initial.network.species)}, but the network "
                 f"has {', '.join(network.species)}. They must be the same species in the same order."
             )
+        _check_no_trigger_holds(network, initial._table)
         return initial
     if isinstance(initial, str) or not hasattr(initial, "items"):
         raise ModelError(
             "`initial` must be a mapping from species to a count or a scipy discrete distribution, "
             f"a Distribution, or 'stationary', not {initial!r}."
         )
-    return {name: _checked_start(name, start, network) for name, start in initial.items()}
+    starts = {name: _checked_start(name, start, network) for name, start in initial.items()}
+    _check_no_trigger_holds(network, partial(_joint_table, {**network.initial_counts, **starts}))
+    return starts
 
 
-def initial_factors(
-    settings: Settings, values: Mapping[str, float] | None = None
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def initial_factors(settings: Settings, values: Mapping[str, float] | None = None) -> dict[str, _Table]:
     """Each species' increasing counts and their probabilities, in the network's order.
 
     Serves the model's own start and a mapping in `settings.initial`. `values` replaces parameters that
@@ -56,11 +61,7 @@ def initial_factors(
     tail = settings.tol * _TAIL_SHARE_OF_TOL / len(network.species)
     factors = {}
     for name in network.species:
-        start = given.get(name, network.initial_counts[name])
-        if hasattr(start, "pmf"):
-            counts, probabilities = _tabulate(name, start, tail)
-        else:
-            counts, probabilities = np.array([start], dtype=np.int64), np.ones(1)
+        counts, probabilities = _tabulate(name, given.get(name, network.initial_counts[name]), tail)
         inside = counts < settings.space.sizes.get(name, np.inf)
         if not inside.any():
             raise ModelError(
@@ -97,8 +98,29 @@ def _checked_start(name: str, start: Any, network: ReactionNetwork) -> Any:
     )
 
 
-def _tabulate(name: str, law: Any, tail: float) -> tuple[np.ndarray, np.ndarray]:
-    """The counts that hold all but `tail` of a scipy law. Its quantile function fails in far tails."""
+def _check_no_trigger_holds(network: ReactionNetwork, table_of: Callable[[tuple[str, ...]], _Table]) -> None:
+    """An event on the counts fires when its trigger turns true, which is exact only if it starts false."""
+    for event in network.state_events:
+        species = tuple(name for name in network.species if name in formula.names(event.condition))
+        counts, probabilities = table_of(species)
+        values = {**network.parameters, **dict(zip(species, counts.T, strict=True))}
+        if (mass := (probabilities * formula.evaluate(event.condition, values)).sum()) > _NEGLIGIBLE:
+            raise ModelError(
+                f"The trigger of event {event.label} holds at the start, with probability {mass:.2g}. "
+                "Give an `initial` in which it is false."
+            )
+
+
+def _joint_table(starts: Mapping[str, Any], species: tuple[str, ...]) -> _Table:
+    counts, laws = zip(*(_tabulate(name, starts[name], _NEGLIGIBLE) for name in species), strict=True)
+    rows = np.stack(np.meshgrid(*counts, indexing="ij"), axis=-1).reshape(-1, len(species))
+    return rows, reduce(np.kron, laws)
+
+
+def _tabulate(name: str, law: Any, tail: float) -> _Table:
+    """The counts that hold all but `tail` of a start. scipy's quantile functions fail in far tails."""
+    if not hasattr(law, "pmf"):
+        return np.array([law], dtype=np.int64), np.ones(1)
     lowest, highest = law.support()
     centre, reach = int(law.median()), 32
     while 2 * reach <= _MOST_COUNTS:

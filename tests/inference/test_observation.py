@@ -150,6 +150,10 @@ def test_bad_data_are_explained(model, data, message):
         (cme.BinomialObservation({"Protein": 0.3}), stats.binom(3, 0.3)),
         (Fluorescence(), stats.norm(3, 0.8)),
         (
+            model_returning(lambda y, x, _: -math.log(2) - abs(float(y["y"]) - x), columns=("y",)),
+            stats.laplace(3),
+        ),
+        (
             model_returning(lambda y, x, _: stats.poisson.logpmf(y["n"], 4 * x), columns=("n",)),
             stats.poisson(12),
         ),

@@ -92,7 +92,7 @@ def test_smoothing_through_events_and_varying_rates(engine):
         assert paths.groupby("time")["X"].mean().to_numpy() == pytest.approx(means, abs=0.1)
 
 
-@both_engines
+@slow_on_trains
 def test_an_outlier_is_explained_by_the_legs_before_it(engine):
     data = pd.DataFrame({"time": [1.0, 2.0, 2.1, 3.0], "X": [3.0, 4.0, 27.0, 12.0]})
     chain = dense_birth_death()

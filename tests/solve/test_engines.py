@@ -127,6 +127,7 @@ def test_stationary_schloegl_has_both_modes(engine):
     assert np.abs(p.pmf(x) - expected).sum() < 1e-5
 
 
+@pytest.mark.slow
 def test_growth_has_no_stationary_law(engine):
     with pytest.raises(cme.CMEError, match="stationary"):
         integrator(birth_death(death=0.0), engine).stationary()

@@ -133,6 +133,14 @@ def test_a_start_outside_the_box_is_refused():
         integrator(birth_death(), "sparse", {"X": 5}, initial={"X": 9}).solve(1)
 
 
+def test_a_start_on_which_a_trigger_holds_is_refused():
+    network = birth_death(events=[cme.Event("X > 5", {"X": 1}, name="divide")])
+    for initial in ({"X": 6}, {"X": stats.poisson(2)}, integrator(birth_death(), "auto").solve(1).at(1)):
+        with pytest.raises(cme.ModelError, match=r"divide.* holds at the start"):
+            integrator(network, "auto", initial=initial)
+    assert integrator(network, "auto", initial={"X": stats.binom(5, 0.5)}).solve(0).at(0).pmf(5) > 0
+
+
 def test_the_exported_generator_is_the_dense_one():
     chain = dense_dimers(sizes=(5, 3))
     matrix, states = integrator(dimers(), "auto", {"Protein": 5, "Dimer": 3}).generator()
