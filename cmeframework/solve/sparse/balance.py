@@ -12,8 +12,8 @@ from cmeframework.tt.compiled import kernel
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-_LONGEST_ELIMINATION = 1.5e9  # states × bandwidth²
-_LONGEST_FACTORISATION = 4e9
+_LONGEST_ELIMINATION = 6e8  # states × bandwidth²
+_LONGEST_FACTORISATION = 2e9
 _MOST_RESTARTS = 100
 
 
@@ -34,7 +34,11 @@ class Balance:
         self._width = width = int(np.abs(gaps).max(initial=0))
         self._places = self._rank[sources] * (2 * width + 1) + gaps + width
         self._banded = size * width**2 < _LONGEST_ELIMINATION and 64 * size * width < max_memory
-        self._direct = implicit_work(states, states.shape[1], max_memory) < _LONGEST_FACTORISATION
+        # A band this narrow means a flat set of states, which factorises cheaply and mixes slowly.
+        self._direct = (
+            implicit_work(states, states.shape[1], max_memory) < _LONGEST_FACTORISATION
+            and width**2 < 6 * size
+        )
 
     def solve(self, rates: np.ndarray) -> tuple[np.ndarray, float]:
         """The law, and its residual relative to the total flow."""
@@ -75,7 +79,7 @@ def _restarted_gmres(jump_chain: csc_array) -> np.ndarray:
     for _ in range(100):
         guess = (guess + steps @ guess) / 2
     system = LinearOperator(steps.shape, lambda x: x - steps @ x + guess * x.sum(), dtype=float)
-    return lgmres(system, guess, guess, rtol=1e-14, maxiter=_MOST_RESTARTS, inner_m=20)[0]
+    return lgmres(system, guess, guess, rtol=1e-12, maxiter=_MOST_RESTARTS, inner_m=20)[0]
 
 
 @kernel(fastmath={"contract", "reassoc"})

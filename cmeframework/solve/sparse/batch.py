@@ -13,17 +13,23 @@ import numpy as np
 from cmeframework.errors import TooLargeError
 from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.sparse.corridor import Corridor
+from cmeframework.solve.sparse.draft import Draft
 from cmeframework.solve.sparse.engine import SparseEngine
 from cmeframework.solve.sparse.lanes import LANES, in_blocks
-from cmeframework.solve.sparse.planner import Draft, Planner, bound
-from cmeframework.solve.sparse.stages import Points, Region, settings_at, shares_structure
+from cmeframework.solve.sparse.planner import Planner
+from cmeframework.solve.sparse.points import Points, Region, first_guesses, reading_at, settings_at
+from cmeframework.solve.sparse.stages import shares_structure
 
-_GAP_PER_TOL = 10.0  # the corridor's error is far below its difference from its core
+_GAP_PER_TOL = 10.0  # a corridor's error is far below its gap
 _FINEST_GAP = 1e-11
-_MOST_ROUNDS = 30
-_LOST_GAP = 3.0  # beyond this gap, a point's paths are taken to run elsewhere
-_TRUSTED_FACTOR = 10.0
-_TRIAL_MEMORY = 5e7
+_PILOT_MARGIN = 10.0  # pilots are served this much better than they need, for the sake of their neighbours
+_LOST_GAP = 3.0  # beyond this gap, a point's paths run elsewhere
+_IMPOSSIBLE_GAP = 1e6
+_TRUSTED_FACTOR = 10.0  # a rate further than this from all pilots' may open routes that the gap does not see
+_MOST_TRIES = 4  # as a pilot, before a point is left to the adaptive engine
+_FUTILE_PROBES = 3  # of lost points in one call, before the others are taken to be as unlikely
+_ROUGH_ERROR = 5.0  # of the log-likelihood in a probe
+_PROBE_MEMORY = 1e8
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class _Plan:
     whole: Corridor
     core: Corridor
     region: Region  # of the pilots
-    best: float  # log-likelihood when the draft was made
+    best: float  # the highest log-likelihood seen when the draft was made
 
 
 class SparseBatch:
@@ -53,8 +59,9 @@ class SparseBatch:
 
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
         self._settings, self._names, self._readings = settings, tuple(names), tuple(readings)
-        shared = readings and shares_structure(settings.space.network, names)
-        self._planner = Planner(settings, self._names, readings) if shared else None
+        self._shared = bool(readings) and shares_structure(settings.space.network, names)
+        self._planner = Planner(settings, self._names, readings)
+        self._strict_gap = max(_GAP_PER_TOL * settings.tol, _FINEST_GAP)
         self._plan: _Plan | None = None
         self._best = -math.inf
 
@@ -66,106 +73,100 @@ class SparseBatch:
         """
         points = np.asarray(points, dtype=float)
         logs = np.full(len(points), np.nan)
-        if self._planner and len(points) and (plan := self._plan or self._first_plan(self._planner, points)):
-            logs = self._in_corridor(self._planner, plan, points, depth)
+        if self._shared and len(points) and (plan := self._plan or self._first_plan(points)):
+            logs = self._in_corridor(plan, points, depth)
         for row in np.flatnonzero(np.isnan(logs)):
-            logs[row] = self._alone(points[row])
-        return logs
-
-    def _in_corridor(self, planner: Planner, plan: _Plan, points: np.ndarray, depth: float) -> np.ndarray:
-        """NaN at the points that the corridor cannot serve."""
-        logs, gaps = self._evaluate(plan, points)
-        tries = np.zeros(len(points), dtype=int)
-        for _ in range(_MOST_ROUNDS + len(points)):
-            self._best = max(self._best, np.nanmax(logs, initial=-math.inf))
-            allowed = self._allowed(logs, gaps, depth)
-            excess = np.where(
-                plan.region.holds(points, _TRUSTED_FACTOR) | (allowed > 0.01),
-                gaps / allowed,
-                np.maximum(gaps / allowed, 2.0),
-            )
-            logs[(excess > 1) & (tries > 3) & (tries < 9)] = np.nan
-            open_rows = np.flatnonzero((excess > 1) & (tries <= 3))
-            if not len(open_rows):
-                return logs
-            pilots = _pilots(points, open_rows, logs, excess)
-            draft = plan.draft.faded(math.exp(min(plan.best - self._best, 0) / 2))
-            if gaps[pilots[0]] > _LOST_GAP:
-                seeded = planner.seeded(draft, points[pilots[0]], self._settings.max_memory)
-                if seeded is None:
-                    logs[pilots[0]], gaps[pilots[0]], tries[pilots[0]] = -math.inf, 0.0, 9
-                    continue
-                draft = seeded
+            if (
+                self._shared
+                and (rough := self._probe(points[row], depth)[1]) < self._best - depth - _ROUGH_ERROR
+            ):
+                logs[row] = rough
             else:
-                pilots = pilots[gaps[pilots] <= _LOST_GAP]
-            plan = self._replan(
-                planner,
-                draft,
-                points[pilots],
-                np.minimum(allowed[pilots], 1.0) / 10.0 ** tries[pilots],
-                plan.region,
-            )
-            tries[pilots] += 1
-            logs[open_rows], gaps[open_rows] = self._evaluate(plan, points[open_rows])
-        logs[open_rows] = np.nan
+                logs[row] = self._alone(points[row])
         return logs
 
-    def _allowed(self, logs: np.ndarray, gaps: np.ndarray, depth: float) -> np.ndarray:
-        """The gap that each point may have. A large gap means that the point may be better than it looks."""
-        strict = max(_GAP_PER_TOL * self._settings.tol, _FINEST_GAP)
+    def _in_corridor(self, plan: _Plan, points: np.ndarray, depth: float) -> np.ndarray:
+        """Widen the corridor until it serves the points. NaN marks those that it cannot serve."""
+        logs, gaps = self._evaluate(plan, points)
+        tries, waiting, futile = np.zeros(len(points), dtype=int), np.ones(len(points), dtype=bool), 0
+        while True:
+            self._best = max(self._best, np.nanmax(logs, initial=-math.inf))
+            allowed = self._allowed_gaps(logs, gaps, depth)
+            untried = ~plan.region.holds(points, _TRUSTED_FACTOR) & (allowed < 10 * self._strict_gap)
+            waiting &= ((gaps > allowed) | untried) & ~np.isnan(logs)
+            waiting &= (gaps <= _LOST_GAP) | (futile < _FUTILE_PROBES)
+            logs[waiting & (tries == _MOST_TRIES)] = np.nan
+            if not len(rows := np.flatnonzero(waiting & ~np.isnan(logs))):
+                return logs
+
+            draft = plan.draft.faded(math.exp(min(plan.best - self._best, 0) / 2))
+            if len(near := rows[gaps[rows] <= _LOST_GAP]):
+                pilots = near[_spread_out(points[near], logs[near], gaps[near] / allowed[near])]
+            else:
+                pilots = rows[np.lexsort((plan.region.distances(points[rows]), -logs[rows]))[:1]]
+                trail, rough = self._probe(points[pilots[0]], depth)
+                if trail is None or rough < self._best - depth - _ROUGH_ERROR:
+                    logs[pilots], waiting[pilots] = max(logs[pilots[0]], rough), False
+                    futile += depth < math.inf and self._best > -math.inf
+                    continue
+                draft = draft.joined(trail)
+            wanted = np.minimum(allowed[pilots], 1.0) / 10.0 ** tries[pilots]
+            plan = self._replan(draft, points[pilots], wanted, plan.region)
+            tries[pilots] += 1
+            logs[rows], gaps[rows] = self._evaluate(plan, points[rows])
+
+    def _allowed_gaps(self, logs: np.ndarray, gaps: np.ndarray, depth: float) -> np.ndarray:
         if depth == math.inf or self._best == -math.inf:
-            return np.full(len(logs), strict)
-        shortfall = self._best - (logs + 2 * np.minimum(gaps, 50)) - depth
-        return strict * np.exp(np.clip(np.nan_to_num(shortfall) / 2, 0, 600))
+            return np.full(len(logs), self._strict_gap)
+        # The larger a point's gap, the further it may lie above its value.
+        ceiling = np.where(logs > -np.inf, logs + gaps * np.minimum(2 + 2 * gaps, 30), np.inf)
+        return self._strict_gap * np.exp(np.clip((self._best - depth - ceiling) / 2, 0, 600))
 
     def _evaluate(self, plan: _Plan, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihoods, and their gaps: huge at impossible points, and 0 where there is no value."""
-        work = sum(len(flow.shapes) for flow in plan.whole.flows)
-        parts = in_blocks(
-            partial(self._evaluate_block, plan), points, plan.whole.widest, work, self._settings.threads
-        )
-        logs, gaps = np.concatenate(parts, axis=1)
-        return logs, np.where(np.isnan(logs), 0.0, np.nan_to_num(gaps, nan=1e6, posinf=1e6))
+        """The log-likelihoods and their gaps."""
+        task, work = partial(self._evaluate_block, plan), sum(len(flow.shapes) for flow in plan.whole.flows)
+        logs, gaps = np.hstack(in_blocks(task, points, plan.whole.widest, work, self._settings.threads))
+        return logs, np.nan_to_num(gaps, nan=_IMPOSSIBLE_GAP, posinf=_IMPOSSIBLE_GAP)
 
     def _evaluate_block(self, plan: _Plan, rows: np.ndarray) -> np.ndarray:
         points = Points(self._names, rows)
-        failed = np.zeros((len(points) // LANES, LANES), dtype=bool)
+        failed = points.flags()
         start, left_out = plan.draft.start.laws(points, failed)
         logs = np.where(failed.ravel(), np.nan, plan.whole.log_likelihoods(start, points))
         with np.errstate(invalid="ignore"):
             gaps = np.abs(logs - plan.core.log_likelihoods(start, points))
-        gaps += np.minimum(left_out / plan.draft.start_depth * self._settings.tol / 10, 1.0)
+        gaps += np.minimum(
+            left_out / plan.draft.start_depth * self._settings.tol / 10, 2 * _LOST_GAP * left_out**0.1
+        )
         return np.stack([logs, gaps])[:, : len(rows)]
 
-    def _first_plan(self, planner: Planner, points: np.ndarray) -> _Plan | None:
+    def _first_plan(self, points: np.ndarray) -> _Plan | None:
         """Begin at a point that is cheap to solve, since such a point tends to fit the readings."""
-        parameters, middle = (
-            self._settings.space.network.parameters,
-            np.sort(points, axis=0)[len(points) // 2],
-        )
-        own = np.array([parameters.get(name, value) for name, value in zip(self._names, middle, strict=True)])
-        guesses = [own] * bool(Region.around(points).holds(own[None], 1.0)[0]) + [
-            middle,
-            *points[:: len(points) // 6 + 1],
-        ]
-        guesses = list({guess.tobytes(): guess for guess in guesses}.values())
-        blank, draft, most = planner.blank(), None, self._settings.max_memory
+        guesses, most = first_guesses(self._settings, self._names, points), self._settings.max_memory
+        trail = None
         for guess in guesses if len(guesses) > 1 else ():
             with suppress(TooLargeError):
-                if draft := planner.seeded(blank, guess, min(_TRIAL_MEMORY, most)):
+                if trail := self._planner.trail(guess, min(_PROBE_MEMORY, most))[0]:
                     break
-        if not (draft := draft or planner.seeded(blank, guess := guesses[0], most)):
+        if not trail and not (trail := self._planner.trail(guess := guesses[0], most)[0]):
             return None
-        allowed = np.array([max(_GAP_PER_TOL * self._settings.tol, _FINEST_GAP)])
-        return self._replan(planner, draft, guess[None], allowed, Region.around(guess[None]))
+        return self._replan(trail, guess[None], np.array([self._strict_gap]), Region.around(guess[None]))
 
-    def _replan(
-        self, planner: Planner, draft: Draft, pilots: np.ndarray, allowed: np.ndarray, region: Region
-    ) -> _Plan:
-        draft, logs = planner.widened(draft, pilots, allowed / 10)
+    def _replan(self, draft: Draft, pilots: np.ndarray, allowed: np.ndarray, region: Region) -> _Plan:
+        draft, logs = self._planner.widened(draft, pilots, allowed / _PILOT_MARGIN)
         best = max(self._best, np.nanmax(logs, initial=-1e300))
-        self._plan = _Plan(draft, *planner.corridors(draft), region.including(pilots), best)
+        self._plan = _Plan(draft, *self._planner.corridors(draft), region.including(pilots), best)
         return self._plan
+
+    def _probe(self, point: np.ndarray, depth: float) -> tuple[Draft | None, float]:
+        """A rough solve. Where poor points may be underestimated, one that is far dearer than the best is given up."""
+        most = self._settings.max_memory
+        if depth == math.inf or self._plan is None or self._best == -math.inf:
+            return self._planner.trail(point, most)
+        try:
+            return self._planner.trail(point, min(_PROBE_MEMORY + 50_000 * self._plan.whole.widest, most))
+        except TooLargeError:
+            return None, -math.inf
 
     def _alone(self, point: np.ndarray) -> float:
         """One point on the adaptive engine, with a margin for readings that amplify earlier errors."""
@@ -174,19 +175,19 @@ class SparseBatch:
         tol = self._settings.tol / (100 * len(self._readings))
         engine = SparseEngine(settings_at(self._settings, self._names, point, tol))
         law, total = engine.start(), 0.0
-        for reading in (bound(x, dict(zip(self._names, point, strict=True))) for x in self._readings):
+        for reading in (reading_at(reading, self._names, point) for reading in self._readings):
             law, log_likelihood = engine.weigh(engine.forward(law, reading.time, [reading]).end, reading)
             if (total := total + log_likelihood) == -math.inf:
                 break
         return total
 
 
-def _pilots(points: np.ndarray, rows: np.ndarray, logs: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Up to a chunk of `rows`: the likeliest, and then those that are badly served and far from the others."""
-    ranks = np.argsort(np.argsort(points[rows], axis=0), axis=0) / len(rows)
-    chosen, distance = [int(np.argmax(logs[rows]))], np.full(len(rows), np.inf)
-    while len(chosen) < min(LANES, len(rows)):
-        distance = np.minimum(distance, np.linalg.norm(ranks - ranks[chosen[-1]], axis=1) + 1e-9)
+def _spread_out(points: np.ndarray, logs: np.ndarray, excess: np.ndarray) -> list[int]:
+    """Up to a chunk of the points: the likeliest, then those that are badly served and far from the others."""
+    ranks = np.argsort(np.argsort(points, axis=0), axis=0) / len(points)
+    chosen, distance = [int(np.argmax(logs))], np.full(len(points), np.inf)
+    while len(chosen) < min(LANES, len(points)):
+        distance = np.minimum(distance, np.linalg.norm(ranks - ranks[chosen[-1]], axis=1))
         distance[chosen] = -1
-        chosen.append(int(np.argmax(distance * np.log1p(np.minimum(excess[rows], 1e6)))))
-    return rows[chosen]
+        chosen.append(int(np.argmax(distance * np.log(np.clip(excess, 2, 1e6)))))
+    return chosen

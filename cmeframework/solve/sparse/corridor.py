@@ -17,7 +17,8 @@ from cmeframework.solve.sparse.lanes import LANES, in_threads, to_lanes
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
     from cmeframework.solve.protocol import Factor, Reading
-    from cmeframework.solve.sparse.stages import Points, Stage
+    from cmeframework.solve.sparse.points import Points
+    from cmeframework.solve.sparse.stages import Stage
 
 DEEPEST_CUTOFF = 1e-295
 
@@ -133,7 +134,7 @@ class Corridor:
         self, start: np.ndarray, points: Points, kept: list[np.ndarray] | None = None
     ) -> np.ndarray:
         """NaN at points that are stiff or have a rate that is not valid. `kept` collects the vectors around each stage."""
-        logs, failed = np.zeros((len(start), LANES)), np.zeros((len(start), LANES), dtype=bool)
+        logs, failed = np.zeros((len(start), LANES)), points.flags()
         vectors = self.gates[0].forward(start, points, logs)
         for stage, flow, gate, cutoff in zip(
             self.stages, self.flows, self.gates[1:], self.cutoffs, strict=True
@@ -154,9 +155,7 @@ class Corridor:
         possible = logs > -np.inf
 
         def visits(i: int) -> np.ndarray:
-            pieces = list(
-                self.flows[i].pieces(points, self.stages[i].knots, np.zeros((1, LANES), dtype=bool))
-            )
+            pieces = list(self.flows[i].pieces(points, self.stages[i].knots, points.flags()))
             for piece in pieces:
                 piece.duration[:] *= possible
             return self.flows[i].visits(ahead[2 * i], behind[i], pieces, self.cutoffs[i]) * possible
@@ -166,7 +165,7 @@ class Corridor:
 
     def _messages(self, points: Points) -> list[np.ndarray]:
         """The likelihood of what is to come, up to factors: on the start's states, and at the end of each stage."""
-        messages, kept, failed = np.ones((1, 1, LANES)), [], np.zeros((1, LANES), dtype=bool)
+        messages, kept, failed = np.ones((1, 1, LANES)), [], points.flags()
         for i in reversed(range(len(self.stages))):
             messages = self.gates[i + 1].backward(messages, points)
             kept.append(messages.copy())

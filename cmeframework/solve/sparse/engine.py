@@ -16,11 +16,11 @@ from cmeframework.solve.sparse.atlas import Atlas
 from cmeframework.solve.sparse.distribution import SparseDistribution
 from cmeframework.solve.sparse.guide import ReadingGuide, log_likelihoods
 from cmeframework.solve.sparse.jumps import Jumps, Rates
+from cmeframework.solve.sparse.ledger import Allowance, Cloud, Ledger
 from cmeframework.solve.sparse.propagation import propagate
 from cmeframework.solve.sparse.route import Route, SparseMessage
 from cmeframework.solve.sparse.start import independent_start, listed
 from cmeframework.solve.sparse.stationary import stationary_law
-from cmeframework.solve.sparse.stepper import Cloud, Ledger
 
 _LOSS_SHARE = 0.5  # of tol
 _USUAL_FIT = 1e-3  # first guess of a reading's likelihood, as a fraction of the best state's
@@ -75,7 +75,7 @@ class SparseEngine:
         if ahead:
             end, ledger, budget, fit = self._towards(ahead[0], cloud, start.time, until)
         else:
-            end, ledger = propagate(self._new_atlas(), cloud, start.time, until, tol, tol)
+            end, ledger = propagate(self._new_atlas(), cloud, start.time, until, Allowance(tol, tol))
             budget, fit = tol, 1.0
         error = ErrorEstimate(
             truncation=float(min(ledger.missed / fit, 1.0) + ledger.boxed),
@@ -142,8 +142,8 @@ class SparseEngine:
         atlas.follow(guide)
         budget = resumed.budget if resumed else max(tol * _USUAL_FIT, _DEEPEST_BUDGET)
         while True:
-            middle, first = propagate(atlas, cloud, start, until, budget, tol)
-            end, second = propagate(atlas, middle, until, reading.time, budget, tol)
+            middle, first = propagate(atlas, cloud, start, until, Allowance(budget, tol))
+            end, second = propagate(atlas, middle, until, reading.time, Allowance(budget, tol))
             log_total = _normalised(end, log_likelihoods(reading.factors, self._network, end.states))[1]
             near = np.concatenate([end.states, atlas.states[atlas.weight[: len(atlas)] > 0]])
             fit = math.exp(log_total - guide.log_peak(near)) if log_total > -np.inf else 0.0

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cmeframework.errors import TooLargeError
+from cmeframework.solve.protocol import Settings
 from cmeframework.solve.sparse import magnus
 from cmeframework.solve.sparse.index import StateIndex
 from cmeframework.solve.sparse.lane_kernels import MOST_TICKS, advance, sliced
 from cmeframework.solve.sparse.lanes import LANES, to_lanes
-from cmeframework.solve.sparse.stages import Laws, Points
+from cmeframework.solve.sparse.points import Points
+from cmeframework.solve.sparse.stages import Laws
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
@@ -189,6 +192,17 @@ class Flow:
         invalid = ~((tables >= 0) & (tables < 1e200)).all(axis=(0, 1))
         tables[:, :, invalid] = 0
         return to_lanes(tables), invalid.reshape(-1, LANES)
+
+
+def check_memory(settings: Settings, sizes: Sequence[int]) -> None:
+    """Refuse flows of these sizes if they, and the vectors of the largest, would not fit."""
+    network = settings.space.network
+    per_state = 32 * len(network.species) + 48 * len(network.reactions) + 300
+    if sum(sizes) * per_state + 2000 * max(sizes) > settings.max_memory:
+        raise TooLargeError(
+            f"The likelihood needs {sum(sizes):,} states over all its times, too many for the sparse engine. "
+            f"Try engine='tt', narrower bounds, or a max_memory above {settings.max_memory:.3g} bytes."
+        )
 
 
 def overlap(law: np.ndarray, message: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import astuple
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,8 @@ from cmeframework.solve.sparse.uniformization import Step
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+    from cmeframework.solve.sparse.ledger import Allowance
 
 FINEST_RELATIVE_ERROR = 2e-12
 _LARGEST_BASIS = 40
@@ -111,12 +114,12 @@ def leap(
     start: np.ndarray,
     support: np.ndarray,
     horizon: float,
-    allowance: Callable[[float], tuple[float, float]],
+    allowance: Callable[[float], Allowance],
 ) -> tuple[Step | None, bool]:
     """The longest step up to `horizon` that stays on `support` and meets its errors; None if all are too short.
 
-    `allowance(duration)` gives the probability that may be lost or wrong, and a relative error that is
-    free of charge. Also says whether the support, rather than the basis, limited the step.
+    Errors beyond the relative one that `allowance(duration)` gives count as loss. Also says
+    whether the support, rather than the basis, limited the step.
     """
     exits = np.setdiff1d(atlas.targets[support], support)
     numbers, inner = np.concatenate([support, exits]), len(support)
@@ -128,7 +131,7 @@ def leap(
     krylov.enlarge()
     while duration > horizon / 40:
         values, errors = krylov.at(duration)
-        absolute, relative = allowance(duration)
+        absolute, relative = astuple(allowance(duration))
         errors = np.maximum(errors, -values)
         excess = np.maximum(errors - relative * np.abs(values), 0) @ weight
         leak = (values - errors)[inner:] @ weight[inner:]
@@ -150,9 +153,10 @@ def leap(
 
 
 def leap_back(
-    chain: Chain, values: np.ndarray, duration: float, weight: np.ndarray, tol: float
+    chain: Chain, values: np.ndarray, duration: float, start: np.ndarray, end: np.ndarray, tol: float
 ) -> np.ndarray:
-    """exp(duration Aᵀ) values, with a relative error of `tol` in its sum against `weight`."""
+    """exp(duration Aᵀ) values, with a relative error of `tol` where the step's `start` and `end` give weight."""
+    weight, total = start + end, values @ end
     generator, left, horizon = chain.generator(), duration, duration
     while left > 0 and values.any():
         horizon = min(horizon, left)
@@ -166,7 +170,8 @@ def leap_back(
             horizon /= 4
             if horizon * chain.exit.max() < 1e-3:
                 raise SolverError("The implicit backward step did not converge. Try a larger tol.")
-    return values
+    # The sum against the forward law is the same at both ends, which removes the round-off in the scale.
+    return values * (total / (values @ start)) if values @ start else values
 
 
 @cache

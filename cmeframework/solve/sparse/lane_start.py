@@ -14,12 +14,13 @@ from cmeframework.solve.sparse.flow import Flow
 from cmeframework.solve.sparse.index import ABSENT, StateIndex
 from cmeframework.solve.sparse.jumps import Jumps
 from cmeframework.solve.sparse.lanes import LANES, from_lanes, to_lanes
-from cmeframework.solve.sparse.stages import Laws, Points, settings_at
+from cmeframework.solve.sparse.points import Points, settings_at
+from cmeframework.solve.sparse.stages import Laws
 
 if TYPE_CHECKING:
     from cmeframework.solve.protocol import Settings
 
-_MARGIN = 1e-4  # a support made for one point is this much deeper, so that it serves its neighbours
+_MARGIN = 1e-2  # a support made for one point is this much deeper, so that it serves its neighbours
 
 
 class FixedStart:
@@ -72,7 +73,7 @@ class StationaryStart:
     def covering(self, points: Points, depth: float) -> StationaryStart:
         start = self
         for _ in range(points.count):
-            rims = start.laws(points, np.zeros((len(points) // LANES, LANES), dtype=bool))[1]
+            rims = start.laws(points, points.flags())[1]
             if not rims.max() > depth:
                 break
             at_point = settings_at(self._settings, self._names, points.rows[np.argmax(rims)], depth * _MARGIN)

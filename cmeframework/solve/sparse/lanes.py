@@ -25,11 +25,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def filled(points: np.ndarray) -> np.ndarray:
-    """`points`, with the last one repeated until they fill whole chunks."""
-    return points[np.minimum(np.arange(-(-len(points) // LANES) * LANES), len(points) - 1)]
-
-
 def to_lanes(values: np.ndarray) -> np.ndarray:
     """(..., row, point) -> (..., chunk, row, lane)."""
     split = values.reshape(*values.shape[:-1], values.shape[-1] // LANES, LANES)

@@ -50,13 +50,13 @@ class SparseMessage:
 class Stretch:
     """A time with constant rates, and the states used in it.
 
-    After an implicit step, `weight` holds their probabilities, against which errors are measured.
+    For an implicit step, `laws` holds their probabilities at both ends, against which errors are measured.
     """
 
     states: np.ndarray
     rates: Rates
     duration: float
-    weight: np.ndarray | None = None
+    laws: tuple[np.ndarray, np.ndarray] | None = None
 
     def carry_back(self, message: SparseMessage, jumps: Jumps, cutoff: float, tol: float) -> SparseMessage:
         index = StateIndex(self.states)
@@ -69,10 +69,10 @@ class Stretch:
         targets, firing = jumps.targets(self.states, rates > 0, index.find)
         targets[targets == ABSENT] = len(index)
         chain = Chain(self.states, targets.view(np.uint32), rates * firing)
-        if self.weight is None:
+        if self.laws is None:
             values = pull_back(chain, values[:-1] / peak, self.duration, cutoff)
         else:
-            values = leap_back(chain, values[:-1] / peak, self.duration, self.weight, tol)
+            values = leap_back(chain, values[:-1] / peak, self.duration, *self.laws, tol)
         return SparseMessage(self.states, values, message.log_scale + np.log(peak))
 
 
@@ -94,6 +94,13 @@ class Route:
 
     parts: tuple[Stretch | Relocation, ...]
     cutoff: float
+
+    def states(self) -> np.ndarray:
+        """All the states used."""
+        index = StateIndex(self.parts[0].states)
+        for part in self.parts[1:]:
+            index.add(part.states)
+        return index.states
 
     def carry_back(self, message: SparseMessage, jumps: Jumps, tol: float) -> SparseMessage:
         share = 0.1 / max(len(self.parts), 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,49 +11,12 @@ from sympy import Expr, Mul
 
 from cmeframework.model import formula
 from cmeframework.solve.sparse import magnus
-from cmeframework.solve.sparse.index import StateIndex
 from cmeframework.solve.sparse.jumps import Jumps, checked_values
-from cmeframework.solve.sparse.lanes import filled
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
     from cmeframework.model.events import Reset
-    from cmeframework.solve.protocol import Settings
-
-
-class Points:
-    """Parameter values, filled up to whole chunks."""
-
-    def __init__(self, names: Sequence[str], points: np.ndarray) -> None:
-        self.count, self.rows = len(points), filled(points)
-        self.values = dict(zip(names, np.ascontiguousarray(self.rows.T), strict=True))
-        self.tables: dict[Laws, tuple[np.ndarray, np.ndarray]] = {}  # those that many stages share
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-
-@dataclass(frozen=True)
-class Region:
-    """The smallest box around some points."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-    @classmethod
-    def around(cls, points: np.ndarray) -> Region:
-        return cls(points.min(axis=0), points.max(axis=0))
-
-    def including(self, points: np.ndarray) -> Region:
-        return self.around(np.vstack([self.low, self.high, points]))
-
-    def holds(self, points: np.ndarray, factor: float) -> np.ndarray:
-        """Which points are inside, once each side has moved outwards by a factor."""
-        low, high = (
-            np.minimum(self.low * factor, self.low / factor),
-            np.maximum(self.high * factor, self.high / factor),
-        )
-        return ((points >= low) & (points <= high)).all(axis=1)
+    from cmeframework.solve.sparse.points import Points
 
 
 class Laws:
@@ -86,9 +49,9 @@ class Laws:
             self.scales[reaction], {**self.network.parameters, **values, **columns}, times[:, None, None]
         )
 
-    def successors(self, index: StateIndex, states: np.ndarray) -> None:
-        """Add to `index` the states that one jump leads to."""
-        self.jumps.targets(states, self.shapes_at(states) > 0, index.add)
+    def successors(self, states: np.ndarray, locate: Callable[..., np.ndarray]) -> np.ndarray:
+        """The states that one jump leads to, numbered by a `StateIndex`'s `add` or `find`."""
+        return self.jumps.targets(states, self.shapes_at(states) > 0, locate)[0]
 
 
 @dataclass(frozen=True)
@@ -153,10 +116,3 @@ def shares_structure(network: ReactionNetwork, names: Sequence[str]) -> bool:
     formulas = [*network.initial_formulas.values(), *(event.condition for event in network.state_events)]
     formulas += [x for event in (*network.resets, *network.state_events) for x in event.assignments.values()]
     return set(names).isdisjoint(set(network.switch_parameters).union(*map(formula.names, formulas)))
-
-
-def settings_at(settings: Settings, names: Sequence[str], point: np.ndarray, tol: float) -> Settings:
-    """The settings of an engine for one point."""
-    network = settings.space.network
-    own = {name: float(value) for name, value in zip(names, point, strict=True) if name in network.parameters}
-    return replace(settings, space=settings.space.with_network(network.with_parameters(**own)), tol=tol)

@@ -11,7 +11,7 @@ from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.initial import initial_factors
 from cmeframework.solve.protocol import Settings
 from cmeframework.solve.sparse.distribution import SparseDistribution
-from cmeframework.solve.sparse.stepper import Cloud
+from cmeframework.solve.sparse.ledger import Cloud
 
 _DROPPED_SHARE_OF_TOL = 1e-4
 

@@ -14,7 +14,7 @@ from cmeframework.solve.sparse.atlas import Atlas
 from cmeframework.solve.sparse.balance import Balance
 from cmeframework.solve.sparse.chain import Chain
 from cmeframework.solve.sparse.jumps import Rates
-from cmeframework.solve.sparse.stepper import Cloud
+from cmeframework.solve.sparse.ledger import Cloud
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 _FIRST_SEARCH = 4000  # states; far more than most laws need, so that a second mode is seen
 _FARTHEST_SEARCH = 1_500_000  # states visited without any sign of settling
 _CHECK_SEARCH = 40_000
-_RIM_SHARE_OF_TOL = 1e-3
 _NEGLIGIBLE = 1e-15  # the rim of a law that was not found by elimination is noise below this
 
 
@@ -35,23 +34,22 @@ class _Candidate:
     chain: Chain
     law: np.ndarray
     residual: float
-    rim: np.ndarray  # the probability of each state that leads to an unexplored one, and 0 for the others
+    rim: np.ndarray  # an estimate of the probability beyond each state, in states that are not explored
+    wall: float  # the same beyond a fixed box, in all
 
 
 def stationary_law(settings: Settings) -> tuple[Cloud, ErrorEstimate]:
     """The stationary law that the model's counts lead to, with the rates of time 0."""
     atlas = _atlas(settings.space, settings.max_memory)
-    depth = max(settings.tol * _RIM_SHARE_OF_TOL, 1e-250)
+    depth = max(settings.tol / 20, 1e-250)
     found = _search(atlas, depth, _FARTHEST_SEARCH)
-    if not found.residual <= max(min(settings.tol, 1e-8), 1e-11):
+    if not found.residual <= max(min(settings.tol, 1e-8), 1e-10):
         raise SolverError(
             f"The stationary distribution did not converge: its relative residual is {found.residual:.1e} on "
             f"{len(found.law):,} states. Solve to a late time instead, or try engine='tt'."
         )
-    kept = found.law > depth / (100 * len(found.law))
-    at_wall = found.law[_leads_outside(atlas, found.numbers)].sum()
-    # The tail beyond the rim may fall off slowly, so it can hold many times the rim's probability.
-    tail = np.sqrt(len(found.law)) * (found.rim.sum() + at_wall) + found.law[~kept].sum()
+    kept = found.law > depth / (1e4 * len(found.law))
+    tail = found.rim.sum() + found.wall + found.law[~kept].sum()
     error = ErrorEstimate(truncation=min(2 * float(tail), 1.0), rounding=100 * found.residual)
     return Cloud(found.chain.states[kept], found.law[kept] / found.law[kept].sum()), error
 
@@ -140,7 +138,12 @@ def _candidates(atlas: Atlas, support: np.ndarray) -> list[_Candidate]:
             part = chain.part(members)
             flows = part.flows().tocoo()
             law, residual = Balance(part.states, flows.col, flows.row, atlas.max_memory).solve(flows.data)
-            candidates.append(_Candidate(support[members], part, law, residual, law * leaving[members]))
+            # A tail may fall off slowly, so it can hold many times the probability of its first layer.
+            beyond = law * len(law) ** (0.5 / max(atlas.jumps.dimension, 1))
+            wall = float(beyond @ _leads_outside(atlas, support[members]))
+            candidates.append(
+                _Candidate(support[members], part, law, residual, beyond * leaving[members], wall)
+            )
     return candidates
 
 
@@ -165,7 +168,7 @@ def _widened(
     inner = np.setdiff1d(kept, front)
     atlas.weight[inner] = 0  # so that the search goes outwards only
     try:
-        fresh = atlas.surround(front, len(front) + max(len(kept) // 2, visited // 4, _FIRST_SEARCH), 2)
+        fresh = atlas.surround(front, len(front) + max(int(0.8 * len(kept)), visited // 4, _FIRST_SEARCH), 2)
     finally:
         atlas.weight[inner] = 1
     return atlas.keep(np.concatenate([inner, fresh]))

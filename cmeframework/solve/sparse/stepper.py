@@ -3,226 +3,143 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
 
 from cmeframework.solve.sparse.atlas import Atlas, padded
 from cmeframework.solve.sparse.implicit import FINEST_RELATIVE_ERROR, implicit_work, leap
+from cmeframework.solve.sparse.ledger import Allowance, Cloud, Ledger, step_share
 from cmeframework.solve.sparse.route import Stretch
 from cmeframework.solve.sparse.uniformization import MOST_TICKS, Step, spread
 
-_WORK_PER_BYTE = 500  # jumps that a solve may follow for each byte of max_memory: by default some 20 minutes
-_TRIAL_SHARE = 0.005  # of that work, spent before its pace is held against a solve
-_DEEPEST_IMPLICIT_ALLOWANCE = 1e-30
-
-
-@dataclass(frozen=True)
-class Cloud:
-    """Distinct states and their probabilities."""
-
-    states: np.ndarray
-    probabilities: np.ndarray
-
-
-@dataclass
-class Ledger:
-    """What a propagation has lost and spent."""
-
-    lost: float = 0.0
-    boxed: float = 0.0  # the part of `lost` that left a fixed box
-    missed: float = 0.0  # the rest of it, weighted by the guide
-    relative_error: float = 0.0
-    absolute_error: float = 0.0
-    steps: int = 0
-    implicit_steps: int = 0
-    iterations: int = 0
-    work: float = 0.0
-    max_states: int = 0
-    route: list = field(default_factory=list)
-
-    def absorb(self, other: Ledger) -> None:
-        for name, value in vars(other).items():
-            own = getattr(self, name)
-            setattr(self, name, max(own, value) if name == "max_states" else own + value)
-
-    def check_pace(self, atlas: Atlas, work_to_come: float) -> None:
-        """Refuse a solve that would take far too long."""
-        limit = _WORK_PER_BYTE * atlas.max_memory
-        if self.work > _TRIAL_SHARE * limit and self.work + work_to_come > limit:
-            raise atlas.too_large(f"would need about {work_to_come + self.work:.0e} operations to finish")
+_DEEPEST_IMPLICIT_LOSS = 1e-30
+_CHEAP_WORK = 3e8  # explicit steps, whose error is known exactly, do all that costs less
+_MANY_STATES = 30_000
+_GROWING_STEPS = 1000  # at most this many more are expected of implicit steps that still grow freely
 
 
 class Stepper:
-    """Carries a cloud over `duration` at the atlas's rates.
+    """Carries a cloud over `duration` at the atlas's rates, by explicit steps unless implicit ones cost less."""
 
-    It loses about `budget` of the probability, as weighted by the atlas. Implicit steps may also make a
-    relative error of `tol`.
-    """
-
-    def __init__(self, atlas: Atlas, cloud: Cloud, duration: float, budget: float, tol: float) -> None:
-        self.atlas, self.duration, self.budget, self.tol = atlas, duration, budget, tol
-        self.ledger = Ledger()
+    def __init__(self, atlas: Atlas, cloud: Cloud, duration: float, allowance: Allowance) -> None:
+        self._atlas, self._duration, self._allowance, self._ledger = atlas, duration, allowance, Ledger()
         numbers = atlas.add(cloud.states)
-        self._probabilities = np.zeros(len(atlas))
-        self._probabilities[numbers] = cloud.probabilities
+        self._probabilities = np.bincount(numbers, cloud.probabilities, len(atlas)).astype(float)
         self._left = duration
-        self._speed, self._headroom, self._ticks = 0.0, 1.3, 64.0
+        live = numbers[cloud.probabilities * atlas.weight[numbers] > allowance.loss / 1e3]
+        atlas.surround(live, 0)
+        self._fastest = atlas.exit[live].max(initial=0)  # among the states in use
+        # Explicit steps: the uniform rate over the fastest, and the ticks in a step.
+        self._headroom, self._ticks = 1.5, 64.0
+        # Implicit steps: the next one's length (0 while there are none), its spare states over its live
+        # ones, and the explicit work to do before trying again.
         self._horizon, self._margin, self._patience = 0.0, 1.0, 0.0
-        self._stretch = _OpenStretch()
+        # The explicit steps since the last entry in the route.
+        self._used, self._stretch = np.zeros(0, dtype=bool), 0.0
 
-    def run(self) -> Cloud:
-        live = np.flatnonzero(self._probabilities * self.atlas.weight[: len(self.atlas)] > self.budget / 1e3)
-        self.atlas.surround(live, 0)
-        self._speed = self.atlas.exit[live].max(initial=0) * 1.3
+    def run(self, advance: Callable[[float], object] = lambda duration: None) -> tuple[Cloud, Ledger]:
         while self._left > 0 and self._probabilities.any():
-            before, step = self._probabilities, None
-            if self._implicit_pays():
-                step = self._implicit_step()
-            if step is None:
-                self._record(self._explicit_step(), None)
-            else:
-                self._record(step, before)
+            step = (self._implicit_step() if self._implicit_pays() else None) or self._explicit_step()
+            self._ledger.enter(self._atlas, step)
+            self._probabilities, self._left = step.probabilities, self._left - step.duration
+            advance(step.duration)
+            if self._left > 0:
+                self._forget_trail(step)
         self._close_stretch()
         live = np.flatnonzero(self._probabilities)
-        return Cloud(self.atlas.states.take(live, axis=0), self._probabilities[live])
+        return Cloud(self._atlas.states.take(live, axis=0), self._probabilities[live]), self._ledger
 
     def _share(self, duration: float) -> float:
-        """A step's part of the budget: half goes by time, half by count, for steps that grow geometrically."""
-        count = self.ledger.steps + 20
-        return min(duration / self.duration + 20 / (count * (count + 1)), 2.0) / 2
+        return step_share(duration / self._duration, self._ledger.steps)
 
     def _explicit_step(self) -> Step:
         while True:
-            speed = max(self._speed * self._headroom, 1e-3 / self._left)
-            duration = (
-                self._left if speed * self._left < min(1.5 * self._ticks, MOST_TICKS) else self._ticks / speed
-            )
-            step, fastest = spread(
-                self.atlas, self._probabilities, speed, duration, self.budget * self._share(duration)
-            )
+            speed = max(self._fastest * self._headroom, 1e-3 / self._left)
+            last = speed * self._left < min(1.5 * self._ticks, MOST_TICKS)
+            duration = self._left if last else self._ticks / speed
+            loss = self._allowance.loss * self._share(duration)
+            step, fastest = spread(self._atlas, self._probabilities, speed, duration, loss)
             if step is not None:
                 break
-            self._speed, self._headroom = fastest, min(max(self._headroom, 1.15) * 1.15, 2.0)
-            self._ticks = max(self._ticks * 0.7, 32)
-        growth = fastest / self._speed if self._speed else 1.0
-        self._speed, self._headroom = fastest, min(max(growth, 1.0) ** 1.5 * 1.04, 2.0)
+            self._fastest, self._ticks = fastest, max(self._ticks * 0.7, 32)
+            self._headroom = min(max(self._headroom, 1.15) * 1.15, 2.0)
+        growth = max(fastest / self._fastest, 1.0) if self._fastest else 1.0
+        self._fastest, self._headroom = fastest, min(1.04 * growth**1.5, 2.0)
         # Where the states are many, short steps keep the atlas and the uniform rate close to what is needed.
-        self._ticks = min(2 * self._ticks, MOST_TICKS if len(self.atlas) < 30_000 else MOST_TICKS / 3)
+        self._ticks = min(2 * self._ticks, MOST_TICKS if len(self._atlas) < _MANY_STATES else MOST_TICKS / 3)
         self._patience -= step.work
+        self._used, self._stretch = padded(self._used, len(step.used)) | step.used, self._stretch + duration
+        work_to_come = step.work * self._left / duration
+        if work_to_come > _CHEAP_WORK and not self._horizon:
+            # Until implicit steps have had their turn, only their being too large speaks against them.
+            tried = self._ledger.implicit_steps or self._implicit_work(np.flatnonzero(step.used)) == math.inf
+            self._ledger.check_pace(self._atlas, work_to_come if tried else 0.0)
         return step
 
     def _explicit_work(self, duration: float) -> float:
-        states = np.count_nonzero(self._probabilities)
-        return 1.3 * self._speed * duration * (states * (self.atlas.rates.shape[1] + 2) + 500)
+        per_tick = np.count_nonzero(self._probabilities) * (self._atlas.rates.shape[1] + 2) + 500
+        return 1.3 * self._fastest * duration * per_tick
 
     def _implicit_work(self, numbers: np.ndarray) -> float:
-        return implicit_work(self.atlas.states[numbers], self.atlas.jumps.dimension, self.atlas.max_memory)
+        return implicit_work(self._atlas.states[numbers], self._atlas.jumps.dimension, self._atlas.max_memory)
 
     def _implicit_pays(self) -> bool:
-        if self._patience > 0 or not self.ledger.steps or self._explicit_work(self._left) < 3e8:
+        explicit = self._explicit_work(self._left)
+        if self._patience > 0 or not self._ledger.steps or explicit < _CHEAP_WORK:
             return False
         work = 2 * self._implicit_work(np.flatnonzero(self._probabilities))
-        if not self._horizon:
-            self._horizon = min(2 * work / self._explicit_work(1.0), self._left)
-        if 8 * work < self._explicit_work(self._left) or (
-            self.ledger.implicit_steps and work < self._explicit_work(self._left)
-        ):
-            return True
-        self._horizon, self._patience = 0.0, min(work / 4, 3e8)
-        return False
+        if explicit < work * (1 if self._horizon else 8):
+            self._horizon, self._patience = 0.0, min(work / 4, _CHEAP_WORK)
+        elif not self._horizon:
+            self._horizon = self._left * min(2 * work / explicit, 1)
+        return self._horizon > 0
 
     def _implicit_step(self) -> Step | None:
-        atlas, horizon = self.atlas, self._left if self._left < 1.3 * self._horizon else self._horizon
-        budget = max(self.budget, _DEEPEST_IMPLICIT_ALLOWANCE)
-
-        def allowance(duration: float) -> tuple[float, float]:
-            return budget * self._share(duration) / 3, max(
-                self.tol * self._share(duration), FINEST_RELATIVE_ERROR
-            )
-
+        """None if no step succeeds. The next attempt then has a shorter horizon or more spare states."""
+        atlas, horizon = self._atlas, self._left if self._left < 1.3 * self._horizon else self._horizon
         score = self._probabilities * atlas.weight[: len(self._probabilities)]
-        core = np.flatnonzero(score > allowance(0.0)[0] / np.count_nonzero(score))
-        support = atlas.surround(core, int((len(core) + 50) * (1 + self._margin)), 2)
-        self._probabilities = padded(self._probabilities, len(atlas))
-        work = self._implicit_work(support)
-        step, cramped = (
-            leap(atlas, self._probabilities, support, horizon, allowance)
-            if work < math.inf and len(core)
-            else (None, False)
-        )
-        duration = step.duration if step else 0.0
-        self._horizon = horizon * 3 if duration == horizon else max(1.3 * duration, horizon / 8)
-        self._margin = (
-            min(2 * self._margin, 16) if cramped and duration < horizon / 3 else max(0.8 * self._margin, 1.0)
-        )
-        if self._explicit_work(max(duration, self._horizon / 2)) < work or work == math.inf:
-            self._horizon, self._patience = 0.0, min(4 * work, 1e9) + self.ledger.work / 2
-        self.ledger.work += work if work < math.inf else 0
+        core = np.flatnonzero(score >= min(self._implicit_allowance(0.0).loss / len(score), score.max()))
+        support = atlas.surround(core, int((len(core) + 50) * (1 + self._margin)), layers=2)
+        start, work = padded(self._probabilities, len(atlas)), self._implicit_work(support)
+        if work == math.inf:
+            self._horizon, self._patience = 0.0, _CHEAP_WORK + self._ledger.work / 2
+            return None
+        step, cramped = leap(atlas, start, support, horizon, self._implicit_allowance)
+        self._ledger.work += work
+        self._plan_implicit(horizon, step.duration if step else 0.0, cramped, work)
         if step:
-            self._speed = atlas.exit[core].max()
-            self.ledger.check_pace(
-                atlas,
-                work
-                * min(self._left / max(duration, self._horizon), 1e3 if duration == horizon else math.inf),
+            self._fastest = atlas.exit[core].max()
+            self._ledger.implicit_steps += 1
+            self._close_stretch()
+            laws = start[step.used], step.probabilities[step.used]
+            self._ledger.route.append(Stretch(atlas.states[step.used], atlas.law, step.duration, laws))
+            steps = self._left / max(step.duration, self._horizon)
+            self._ledger.check_pace(
+                atlas, work * (min(steps, _GROWING_STEPS) if step.duration == horizon else steps)
             )
         return step
 
-    def _record(self, step: Step, before_implicit: np.ndarray | None) -> None:
-        atlas, ledger = self.atlas, self.ledger
-        gone = np.flatnonzero(step.dropped)
-        dropped = step.dropped[gone]
-        ledger.lost += dropped.sum()
-        ledger.boxed += dropped[atlas.jumps.outside(atlas.states.take(gone, axis=0))].sum()
-        ledger.missed += dropped @ atlas.weight[gone]
-        ledger.relative_error += step.relative_error
-        ledger.absolute_error += step.absolute_error
-        ledger.steps += 1
-        ledger.iterations += step.iterations
-        ledger.work += step.work
-        ledger.max_states = max(ledger.max_states, np.count_nonzero(step.used))
-        self._probabilities, self._left = step.probabilities, self._left - step.duration
+    def _implicit_allowance(self, duration: float) -> Allowance:
+        loss, share = max(self._allowance.loss, _DEEPEST_IMPLICIT_LOSS), self._share(duration)
+        return Allowance(loss * share / 3, max(self._allowance.relative * share, FINEST_RELATIVE_ERROR))
 
-        if before_implicit is None:
-            self._stretch.extend(step)
-            if not self._horizon:
-                ledger.check_pace(atlas, self._pace(step))
-        else:
-            ledger.implicit_steps += 1
-            self._close_stretch()
-            weight = (padded(before_implicit, len(atlas)) + step.probabilities)[step.used]
-            ledger.route.append(Stretch(atlas.states[step.used], atlas.law, step.duration, weight))
-        if self._left > 0:
-            self._forget_trail(step)
-
-    def _pace(self, step: Step) -> float:
-        """The work to come if explicit steps like this one must do it all."""
-        work = step.work * self._left / step.duration
-        if self.ledger.implicit_steps or work < _WORK_PER_BYTE * self.atlas.max_memory:
-            return work
-        return work if self._implicit_work(np.flatnonzero(step.probabilities)) == math.inf else 0.0
+    def _plan_implicit(self, horizon: float, achieved: float, cramped: bool, work: float) -> None:
+        self._horizon = 3 * horizon if achieved == horizon else max(1.3 * achieved, horizon / 8)
+        starved = cramped and achieved < horizon / 3
+        self._margin = min(2 * self._margin, 16) if starved else max(0.8 * self._margin, 1.0)
+        if self._explicit_work(max(achieved, self._horizon / 2)) < work:
+            self._horizon, self._patience = 0.0, min(4 * work, 3 * _CHEAP_WORK) + self._ledger.work / 2
 
     def _forget_trail(self, step: Step) -> None:
         live = np.flatnonzero(step.probabilities + step.dropped)
-        if len(self.atlas) > 1.6 * len(live) + 4000:
+        if len(self._atlas) > 1.6 * len(live) + 4000:
             self._close_stretch()
-            numbers = self.atlas.keep(live)
-            self._probabilities = np.zeros(len(self.atlas))
-            self._probabilities[numbers] = step.probabilities[live]
+            numbers = self._atlas.keep(live)
+            self._probabilities = np.bincount(numbers, step.probabilities[live], len(self._atlas))
 
     def _close_stretch(self) -> None:
-        if self._stretch.duration:
-            states = self.atlas.states.take(np.flatnonzero(self._stretch.used), axis=0)
-            self.ledger.route.append(Stretch(states, self.atlas.law, self._stretch.duration))
-        self._stretch = _OpenStretch()
-
-
-class _OpenStretch:
-    """The states that consecutive explicit steps have used."""
-
-    def __init__(self) -> None:
-        self.used, self.duration = np.zeros(0, dtype=bool), 0.0
-
-    def extend(self, step: Step) -> None:
-        self.used = padded(self.used, len(step.used)) | step.used
-        self.duration += step.duration
+        if self._stretch:
+            states = self._atlas.states.take(np.flatnonzero(self._used), axis=0)
+            self._ledger.route.append(Stretch(states, self._atlas.law, self._stretch))
+        self._used, self._stretch = np.zeros(0, dtype=bool), 0.0

@@ -1,0 +1,137 @@
+"""The draft of a corridor: the states of each stage, and how much the points so far have needed them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmeframework.solve.sparse.atlas import padded
+from cmeframework.solve.sparse.index import StateIndex
+
+if TYPE_CHECKING:
+    from cmeframework.solve.sparse.corridor import Survey
+    from cmeframework.solve.sparse.lane_start import Start
+    from cmeframework.solve.sparse.stages import Laws, Stage
+
+RIM = 30.0  # a corridor reaches to states that are needed this many times less than those of its core
+LOOSEST_CUTOFF = 1e-3
+_SEEDING_NEED = 0.3  # the neighbours of states that are needed less are not tried
+_NEIGHBOUR_NEED = 1e-4  # a direct neighbour of the core stays in the rim down to this need
+
+
+@dataclass(frozen=True)
+class Support:
+    """The states of one stage. Those with a `need` above 1 are the core, and the others the rim."""
+
+    states: np.ndarray
+    need: np.ndarray
+    searched: np.ndarray  # whether the state's neighbours have been tried
+
+    @classmethod
+    def untried(cls, states: np.ndarray) -> Support:
+        return cls(states, np.zeros(len(states)), np.zeros(len(states), dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def where(self, kept: np.ndarray) -> Support:
+        return Support(self.states.compress(kept, axis=0), self.need[kept], self.searched[kept])
+
+    def joined(self, states: np.ndarray) -> Support:
+        index = StateIndex(self.states)
+        index.add(states)
+        return self._followed_by(index.states[len(self) :])
+
+    def dilated(self, laws: Laws, layers: int) -> Support:
+        """With the valid states within `layers` jumps, forwards or backwards, of those that are needed."""
+        index = StateIndex(self.states)
+        seeds = (self.need >= min(_SEEDING_NEED, self.need.max(initial=0) / 1e3)) & (layers > 0)
+        layer = self.states.compress(seeds, axis=0)
+        for _ in range(layers):
+            done = len(index)
+            laws.successors(layer, index.add)
+            index.add(layer, -laws.jumps.changes)
+            layer = index.states[done:]
+            if len(index) > 8 * len(self) + 1000:
+                break
+        new = index.states[len(self) :]
+        valid = ~(np.isnan(laws.shapes_at(new).sum(axis=1)) | laws.jumps.excluded(new))
+        return replace(self, searched=seeds)._followed_by(new[valid])
+
+    def trimmed(self, laws: Laws) -> Support:
+        """The core and its rim. Only states that have been `searched` can be in the core.
+
+        The rim must surround the core even where the need falls steeply, or a gap could not open there.
+        """
+        need = np.where(self.searched, self.need, np.minimum(self.need, 1.0))
+        beside = np.zeros(len(self) + 1, dtype=bool)
+        beside[laws.successors(self.states[need > 1], StateIndex(self.states).find)] = True
+        return replace(self, need=need).where(need > np.where(beside[:-1], _NEIGHBOUR_NEED, 1 / RIM))
+
+    def need_at(self, states: np.ndarray) -> np.ndarray:
+        return np.append(self.need, 0.0)[StateIndex(self.states).find(states)]
+
+    def _followed_by(self, new: np.ndarray) -> Support:
+        size = len(self) + len(new)
+        return Support(
+            np.concatenate([self.states, new]), padded(self.need, size), padded(self.searched, size)
+        )
+
+
+@dataclass(frozen=True)
+class Draft:
+    """All that a corridor is built from."""
+
+    start: Start
+    start_depth: float  # the probability that the initial law may leave out
+    stages: list[Stage]
+    supports: list[Support]
+    cutoffs: np.ndarray  # of each stage's Poisson series
+    division: int = 1  # of the Magnus steps
+
+    def core(self) -> Draft:
+        return replace(
+            self, supports=[x.where(x.need > 1) for x in self.supports], cutoffs=self.cutoffs * RIM
+        )
+
+    def faded(self, factor: float) -> Draft:
+        """The same with less regard for the points that it was made for."""
+        factor = max(factor, 1e-100)
+        supports = [replace(x, need=x.need * factor) for x in self.supports]
+        return replace(self, supports=supports, cutoffs=np.minimum(self.cutoffs / factor, LOOSEST_CUTOFF))
+
+    def joined(self, other: Draft) -> Draft:
+        return replace(
+            self,
+            start_depth=min(self.start_depth, other.start_depth),
+            supports=[own.joined(x.states) for own, x in zip(self.supports, other.supports, strict=True)],
+            cutoffs=np.minimum(self.cutoffs, other.cutoffs),
+        )
+
+    def unsearched_visits(self, survey: Survey) -> np.ndarray:
+        """For each lane, the visits to states that belong in the core but whose neighbours are untried."""
+        pairs = zip(self.supports, survey.visits, strict=True)
+        return sum((visits[(x.need > 1) & ~x.searched].sum(axis=0) for x, visits in pairs), np.zeros(1))
+
+    def judged(self, survey: Survey, allowed: np.ndarray, past: Draft) -> Draft:
+        """With the needs and depths that a survey shows, or those of the past where they are greater."""
+        allowed = np.where(survey.log_likelihoods > -np.inf, allowed, np.inf)
+        # The states just under a threshold, which share the error, are a fraction of those above it.
+        counts = sum(np.count_nonzero(visits > allowed * 1e-3, axis=0) for visits in survey.visits)
+        scale = np.maximum(counts / 10, 10) / allowed
+        supports = []
+        for support, old, visits in zip(self.supports, past.supports, survey.visits, strict=True):
+            need = (visits * scale).max(axis=1)
+            if old.need.any():
+                need = np.maximum(need, old.need_at(support.states))
+            supports.append(replace(support, need=need))
+        usable = allowed < np.inf
+        share = allowed[usable] / (RIM * len(supports))
+        return replace(
+            self,
+            supports=supports,
+            cutoffs=np.clip((survey.fits[:, usable] * share).min(axis=1), 1e-290, past.cutoffs),
+            start_depth=float(np.clip((survey.start_fits[usable] * share).min(), 1e-200, past.start_depth)),
+        )

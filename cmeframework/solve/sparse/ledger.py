@@ -1,0 +1,83 @@
+"""What a propagation carries, what it may lose, and what it has lost and spent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from cmeframework.solve.sparse.atlas import Atlas
+    from cmeframework.solve.sparse.route import Relocation, Stretch
+    from cmeframework.solve.sparse.uniformization import Step
+
+_WORK_PER_BYTE = 500  # jumps that a solve may follow for each byte of max_memory: by default, half an hour
+_TRIAL_SHARE = 0.003  # of that work, spent before its pace is held against a solve
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Distinct states and their probabilities."""
+
+    states: np.ndarray
+    probabilities: np.ndarray
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The probability that may be lost, as weighted by the atlas, and the relative error of time steps."""
+
+    loss: float
+    relative: float
+
+    def __mul__(self, share: float) -> Allowance:
+        return Allowance(self.loss * share, self.relative * share)
+
+
+def step_share(fraction_of_time: float, steps_before: int) -> float:
+    """A step's part of an allowance. Half goes by time, and half by count, for steps that grow geometrically."""
+    return (fraction_of_time + 20 / ((steps_before + 20) * (steps_before + 21))) / 2
+
+
+@dataclass
+class Ledger:
+    """Sums over the steps of a propagation. Work is counted in jumps followed."""
+
+    lost: float = 0.0
+    boxed: float = 0.0  # the part of `lost` that left a fixed box
+    missed: float = 0.0  # the rest of it, weighted by the guide
+    relative_error: float = 0.0
+    absolute_error: float = 0.0
+    steps: int = 0
+    implicit_steps: int = 0
+    iterations: int = 0
+    work: float = 0.0
+    max_states: int = 0
+    route: list[Stretch | Relocation] = field(default_factory=list)
+
+    def enter(self, atlas: Atlas, step: Step) -> None:
+        gone = np.flatnonzero(step.dropped)
+        dropped = step.dropped[gone]
+        self.lost += dropped.sum()
+        if atlas.jumps.boxed:
+            self.boxed += dropped[atlas.jumps.outside(atlas.states.take(gone, axis=0))].sum()
+        self.missed += dropped @ atlas.weight[gone]
+        self.relative_error += step.relative_error
+        self.absolute_error += step.absolute_error
+        self.steps += 1
+        self.iterations += step.iterations
+        self.work += step.work
+        self.max_states = max(self.max_states, int(np.count_nonzero(step.used)))
+
+    def absorb(self, other: Ledger) -> None:
+        self.max_states = max(self.max_states, other.max_states)
+        self.route += other.route
+        for name in vars(other).keys() - {"max_states", "route"}:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+
+    def check_pace(self, atlas: Atlas, work_to_come: float) -> None:
+        """Refuse a solve that would take far too long."""
+        limit = _WORK_PER_BYTE * atlas.max_memory
+        if self.work > _TRIAL_SHARE * limit and self.work + work_to_come > limit:
+            raise atlas.too_large(f"would need some {self.work + work_to_come:.0e} operations to finish")
