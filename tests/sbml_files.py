@@ -151,6 +151,7 @@ def load(source, **options):
 def refusal(source, **options):
     with pytest.raises(ModelError) as caught:
         load(source, **options)
+    assert "Cannot import the SBML text" not in str(caught.value)[1:]
     return str(caught.value)
 
 

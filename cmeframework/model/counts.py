@@ -6,7 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
+from cmeframework.errors import ModelError
+from cmeframework.model.formula import evaluate
+from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.tree import LARGEST_EXACT
 
 # 100 * 0.29 is just under 29, and must not be truncated.
@@ -29,6 +33,16 @@ def why_no_count(value: float) -> str:
     if value < 0:
         return "is negative"
     return "is above 2^53, too large for a count" if value > LARGEST_EXACT else "is not a whole number"
+
+
+def evaluated_counts(starts: Mapping[str, Expr], parameters: Mapping[str, float]) -> Mapping[str, int]:
+    """The initial counts that formulas of the parameters give."""
+    values = np.array([evaluate(start, parameters) for start in starts.values()])
+    for name, value, valid in zip(starts, values, is_count(values), strict=True):
+        if not valid:
+            problem = f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}."
+            raise ModelError(f"{problem} Give a number of molecules.")
+    return ReadOnlyDict({name: round(value) for name, value in zip(starts, values.tolist(), strict=True)})
 
 
 def by_name(species: Sequence[str], states: np.ndarray) -> dict[str, np.ndarray]:

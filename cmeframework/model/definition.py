@@ -149,11 +149,17 @@ class Definition:
             raise ModelError(f"This is not a network as to_dict gives it ({error!r}).") from None
 
 
+def unused_name(wanted: str, taken: Container[str]) -> str:
+    while wanted in taken:
+        wanted += "_"
+    return wanted
+
+
 def finite(what: str, value: Any) -> float:
     """`value` as a float."""
     if getattr(value, "ndim", None) == 0:
         value = value.item()
-    if not isinstance(value, Real) or not abs(value) < math.inf:
+    if not isinstance(value, Real) or not math.isfinite(value):
         raise ModelError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
 

@@ -30,7 +30,7 @@ def full_description(network: ReactionNetwork) -> str:
     switches = [number_text(time) for time in network.switch_times]
     sums = [(_conserved_sum(network, weights),) for weights in network.conserved_sums.tolist()]
     separations = zip(network.reactions, network.propensities, strict=True)
-    sections = _sections(network) | {
+    derived: dict[str, _Rows] = {
         "Switch times": [(", ".join(switches[:12]) + ", ..." * (len(switches) > 12),)] if switches else [],
         "Conserved sums": sums or [("none",)],
         "Separation into factors": [
@@ -38,7 +38,7 @@ def full_description(network: ReactionNetwork) -> str:
         ],
         "Warnings": [(warning,) for warning in network.warnings] or [("none",)],
     }
-    return _text(network, sections)
+    return _text(network, _sections(network) | derived)
 
 
 def summary_html(network: ReactionNetwork) -> str:

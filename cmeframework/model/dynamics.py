@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.definition import Definition
-from cmeframework.model.events import Event
+from cmeframework.model.events import Event, Reset, StateEvent
 from cmeframework.model.inlining import inlined
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
@@ -26,7 +29,7 @@ class Dynamics:
         numbers = {name: number(value) for name, value in definition.constants.items()}
         self._at_start = inlined({**numbers, **definition.derived, **definition.observables, TIME_KEY: ZERO})
         held = {
-            name: self.start(f"Constant {name!r}", symbol(name)) for name in (*numbers, *definition.derived)
+            name: self._start(f"Constant {name!r}", symbol(name)) for name in (*numbers, *definition.derived)
         }
         # A constant keeps its first value when an event sets a parameter in its formula.
         stepped = {x: value for x, value in held.items() if x in targets or names(value) & targets}
@@ -36,8 +39,8 @@ class Dynamics:
         )
 
         events = [self._bound(event) for event in definition.events]
-        self.state_events = [event for event in events if self._species_in(event.trigger)]
-        for event in self.state_events:
+        self._state_events = [event for event in events if self._species_in(event.trigger)]
+        for event in self._state_events:
             self._check_state_event(event)
         timed = [event for event in events if not self._species_in(event.trigger)]
         self.timeline = Timeline(timed, self._firsts, definition.parameters)
@@ -53,7 +56,27 @@ class Dynamics:
         """`expr` with observables, constants and the steps of parameters written out."""
         return substitute(substitute(expr, self._meanings), self.timeline.courses)
 
-    def start(self, what: str, expr: Expr) -> Expr:
+    def jumps(self, parameters: Mapping[str, float]) -> tuple[list[Reset], tuple[StateEvent, ...]]:
+        """The events that set species: those on time, in order, and those on counts."""
+        context: dict[str, Any] = {"species": tuple(self._definition.starts), "parameters": parameters}
+        timed = [
+            Reset(time=time, assignments=x, label=label, **context)
+            for time, (label, x) in self.timeline.resets.items()
+        ]
+        triggered = (
+            StateEvent(condition=x.trigger, assignments=x.assignments, label=x.label, **context)
+            for x in self._state_events
+        )
+        return timed, tuple(triggered)
+
+    def starts(self, written: Mapping[str, Expr], resets: Sequence[Reset]) -> dict[str, Expr]:
+        """The initial counts as formulas of parameters, after any reset at time 0."""
+        starts = {name: self._start(f"The initial count of {name!r}", x) for name, x in written.items()}
+        if resets and resets[0].time == 0:
+            starts |= {name: substitute(value, starts) for name, value in resets[0].assignments.items()}
+        return starts
+
+    def _start(self, what: str, expr: Expr) -> Expr:
         """`expr` at time 0, before any event, as a formula of parameters."""
         start = substitute(expr, self._at_start)
         if species := self._species_in(start):

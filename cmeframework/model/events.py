@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,11 @@ class Reset(_Jump):
     """All that happens to the counts at one time. The distribution at that time is the one after it."""
 
     time: float
+
+    def check_constant_counts(self) -> None:
+        """Raise now, not in mid-solve, if an assignment that is the same for all states gives no count."""
+        constant = {name: x for name, x in self.assignments.items() if names(x) <= self.parameters.keys()}
+        replace(self, assignments=constant).apply(np.zeros((1, len(self.species))))
 
 
 @dataclass(frozen=True, kw_only=True)

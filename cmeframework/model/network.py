@@ -15,11 +15,11 @@ from sympy import Expr
 from cmeframework.errors import CMEWarning, ModelError, suggestion
 from cmeframework.model import description, diagnostics, propensities, state_events
 from cmeframework.model.conservation import conserved_sums
-from cmeframework.model.counts import is_count, why_no_count
+from cmeframework.model.counts import evaluated_counts
 from cmeframework.model.definition import Definition, finite, known_tree, start_tree
 from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
-from cmeframework.model.formula import Formula, evaluate, formula_text, names, substitute
+from cmeframework.model.formula import Formula, formula_text, names
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.tree import call, symbol
@@ -119,31 +119,18 @@ class ReactionNetwork:
 
     def _assemble(self, definition: Definition, dynamics: Dynamics | None = None) -> None:
         dynamics = dynamics or Dynamics(definition)
-        species = tuple(definition.starts)
-        context: dict[str, Any] = {"species": species, "parameters": definition.parameters}
-        triggered = tuple(
-            StateEvent(condition=x.trigger, assignments=x.assignments, label=x.label, **context)
-            for x in dynamics.state_events
-        )
-        timed = [
-            Reset(time=t, assignments=x, label=label, **context)
-            for t, (label, x) in dynamics.timeline.resets.items()
-        ]
+        timed, triggered = dynamics.jumps(definition.parameters)
         resets = [state_events.then_redirected(reset, triggered) for reset in timed]
-        starts = {
-            name: dynamics.start(f"The initial count of {name!r}", start)
-            for name, start in definition.starts.items()
-        }
-        if resets and resets[0].time == 0:
-            starts |= {name: substitute(value, starts) for name, value in resets[0].assignments.items()}
+        starts = dynamics.starts(definition.starts, resets)
         vars(self).update(
-            context,
             definition=definition,
             _dynamics=dynamics,
             name=definition.name,
+            species=tuple(definition.starts),
+            parameters=definition.parameters,
             reactions=definition.reactions,
             events=definition.events,
-            initial_counts=_initial_counts(starts, definition.parameters),
+            initial_counts=evaluated_counts(starts, definition.parameters),
             initial_formulas=ReadOnlyDict({name: start for name, start in starts.items() if names(start)}),
             constants=dynamics.constants,
             observables=dynamics.observables,
@@ -154,8 +141,7 @@ class ReactionNetwork:
             state_events=triggered,
         )
         for reset in self.resets:
-            if all(names(value) <= self.parameters.keys() for value in reset.assignments.values()):
-                reset.apply(np.zeros((1, len(species))))
+            reset.check_constant_counts()
         if triggered:
             state_events.check_exact(
                 triggered, self.initial_counts, self.changes, [x for x in timed if x.time > 0]
@@ -384,12 +370,3 @@ class ReactionNetwork:
 
     def __hash__(self) -> int:
         return hash(self._identity)
-
-
-def _initial_counts(starts: Mapping[str, Expr], parameters: Mapping[str, float]) -> Mapping[str, int]:
-    values = np.array([evaluate(start, parameters) for start in starts.values()])
-    for name, value, valid in zip(starts, values, is_count(values), strict=True):
-        if not valid:
-            problem = f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}."
-            raise ModelError(f"{problem} Give a number of molecules.")
-    return ReadOnlyDict({name: round(value) for name, value in zip(starts, values.tolist(), strict=True)})

@@ -105,6 +105,7 @@ class Switches:
         ]
         self.parameters = frozenset().union(*map(names, self._tracked))
         self._waves = {x: _wave(x) for x in self._tracked if is_call(x, *COMPARISONS)}
+        self._constants: dict[Expr, _Line] = {}
         self.times, self.horizon = self._march()
 
     def resolve(self, expr: Expr, start: float, end: float) -> Expr:
@@ -133,7 +134,6 @@ class Switches:
 
     def _march(self) -> tuple[tuple[float, ...], float]:
         times = [0.0]
-        self._constants: dict[Expr, _Line] = {}
         while len(times) <= MAX_SWITCHES:
             self._now = times[-1] + _ROUND_OFF * (times[-1] or 1e-100)
             self._lines: dict[Expr, _Line] = {}

@@ -161,6 +161,12 @@ def test_unset_values_are_refused_only_where_needed(level):
     assert load(text("A")).parameters == {}
 
 
+def test_an_observable_without_a_value_does_not_stop_the_import():
+    network = load(decay("A", parameter("unset"), parameter("y", constant=False), rule("y", "unset * A")))
+    assert network.observables == {}
+    assert "'y' is not offered" in network.warnings[-1]
+
+
 def test_an_unset_size_is_one_with_a_warning():
     network = load(decay("cell * A", compartment(size=None)))
     assert rates(network, 3) == [3]

@@ -280,7 +280,7 @@ def test_a_doctype_is_refused():
 )
 def test_a_broken_file_gets_its_line_and_cause(tmp_path, content, words):
     (tmp_path / "model.xml").write_bytes(content)
-    assert re.search(rf"model\.xml.*{words}", refusal(tmp_path / "model.xml"))
+    assert re.search(rf"(?s)model\.xml.*{words}", refusal(tmp_path / "model.xml"))
 
 
 def test_a_wrong_path_is_named(tmp_path):

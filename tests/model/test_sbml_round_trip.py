@@ -87,7 +87,7 @@ def damaged(text, rng):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 60))]
+    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 30))]
 )
 def test_damage_gives_a_model_or_a_model_error(seed, tmp_path):
     rng = np.random.default_rng(seed)

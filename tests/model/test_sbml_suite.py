@@ -40,12 +40,12 @@ def check_solution(case, level, engine):
 
 
 @pytest.mark.parametrize("level", LEVELS)
-@pytest.mark.parametrize("case", slow_except(*set(CASES) - {5, 7, 23, 25}))
+@pytest.mark.parametrize("case", slow_except(1, 11, 19, 26, 28, 33, 37))
 def test_default_engine(case, level):
     check_solution(case, level, "auto")
 
 
-@pytest.mark.parametrize("case", slow_except(29, 33))
+@pytest.mark.parametrize("case", slow_except(29))
 def test_tensor_train_engine(case):
     check_solution(case, "l3v1", "tt")
 

@@ -21,12 +21,12 @@ def flatten(document: libsbml.SBMLDocument, source: Source, report: Report) -> N
     """Replace submodels by their contents, with ids `submodel__id`."""
     if document.getPlugin("comp") is None:
         return
-    report.raise_if_refused()
+    report.stop_if_refused()
     gatherer = _Gatherer(document, source, report)
     for model in gatherer.gather():
         MathReader(model).check_function_sizes()
     validate(document, report)  # flattening an invalid document can crash the process
-    report.raise_if_refused()
+    report.stop_if_refused()
     properties = libsbml.ConversionProperties()
     properties.addOption("flatten comp", True)
     properties.addOption("performValidation", False)
@@ -35,7 +35,7 @@ def flatten(document: libsbml.SBMLDocument, source: Source, report: Report) -> N
     report_errors(document, report)
     if code != libsbml.LIBSBML_OPERATION_SUCCESS:
         report.refuse("package 'comp': the submodels cannot be flattened. Export the model as flat SBML.")
-    report.raise_if_refused()
+    report.stop_if_refused()
 
 
 def _submodels(model: libsbml.Model) -> list[libsbml.Submodel]:
@@ -62,7 +62,7 @@ class _Gatherer:
         """All the models that were found, in every file."""
         while self.waiting:
             self.index(self.waiting.pop())
-        self.report.raise_if_refused()
+        self.report.stop_if_refused()
         uses = self.uses()
         self.check_size(uses)
         ids = {
@@ -99,9 +99,8 @@ class _Gatherer:
 
     def read(self, source: Source) -> None:
         report = Report(repr(source.path))
-        with report.about(""):
+        with report.whole_import():
             document = read_document(source.text, report)
-        report.raise_if_refused()
         if document.getLevel() != 3:
             raise ModelError(f"{source.path!r} is not SBML Level 3, as a submodel must be. Convert it.")
         document.updateSBMLNamespace("core", 3, self.main.getVersion())

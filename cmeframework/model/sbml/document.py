@@ -43,6 +43,8 @@ def read_document(text: str, report: Report) -> libsbml.SBMLDocument:
             )
     document = libsbml.readSBMLFromString(text)
     report_errors(document, report)
+    if not document.getSBMLNamespaces().isValidCombination():
+        report.stop_if_refused()
     if document.getModel() is None:
         raise ModelError("the file holds no <model>. Export the model again.")
     return document

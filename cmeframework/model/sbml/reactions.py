@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from typing import NamedTuple
 
 import libsbml
@@ -14,17 +14,28 @@ from cmeframework.errors import ModelError
 from cmeframework.model.counts import is_count
 from cmeframework.model.formula import evaluate
 from cmeframework.model.reaction import Reaction, equation_text, falling_factors
+from cmeframework.model.sbml.formulas import placeholder
 from cmeframework.model.sbml.report import Report, describe
-from cmeframework.model.sbml.symbols import Symbols, placeholder
+from cmeframework.model.sbml.symbols import Symbols
 from cmeframework.model.tree import ONE, inverse, names, number, symbol
 
 
 class Stoichiometry(NamedTuple):
-    """Both sides of a reaction, and the names whose values went into them."""
+    """Both sides of a reaction, each with all its species, and the names whose values went into them."""
 
     reactants: dict[str, int]
     products: dict[str, int]
     used: frozenset[str]
+
+    @property
+    def change(self) -> dict[str, int]:
+        steps = {name: self.products[name] - taken for name, taken in self.reactants.items()}
+        return {name: step for name, step in steps.items() if step}
+
+    def of(self, species: Container[str]) -> Stoichiometry:
+        """The entries of some species alone."""
+        reactants, products = ({x: n for x, n in side.items() if x in species} for side in self[:2])
+        return Stoichiometry(reactants, products, self.used)
 
 
 def stoichiometry(reaction: libsbml.Reaction, symbols: Symbols, reacting: Collection[str]) -> Stoichiometry:
@@ -50,20 +61,24 @@ def stoichiometry(reaction: libsbml.Reaction, symbols: Symbols, reacting: Collec
                 raise ModelError(
                     f"its change of {name!r} depends on the state or on time. Make it a constant."
                 )
-    whole: list[dict[str, int]] = [{}, {}]
+    reactants, products = {}, {}
     for name in {**sides[0], **sides[1]}:
         taken, made = sides[0][name], sides[1][name]
-        if not is_count([taken, made]).all():
-            if name not in reacting:
-                continue
-            if not is_count(abs(made - taken), scale=1):
-                raise ModelError(
-                    f"it changes {name!r} by {made - taken:.15g}, which is not a whole number. Scale its "
-                    "stoichiometry or conversion factor to whole molecules."
-                )
-            taken, made = max(taken - made, 0), max(made - taken, 0)
-        whole[0][name], whole[1][name] = round(taken), round(made)
-    return Stoichiometry(whole[0], whole[1], used)
+        if is_count([taken, made]).all():
+            reactants[name], products[name] = round(taken), round(made)
+        elif name in reacting:
+            step = _whole_change(name, made - taken)
+            reactants[name], products[name] = max(-step, 0), max(step, 0)
+    return Stoichiometry(reactants, products, used)
+
+
+def _whole_change(species: str, change: float) -> int:
+    if not is_count(abs(change), scale=1):
+        raise ModelError(
+            f"it changes {species!r} by {change:.15g}, which is not a whole number. Scale its "
+            "stoichiometry or conversion factor to whole molecules."
+        )
+    return round(change)
 
 
 def _conversion_factor(model: libsbml.Model, species: str) -> str:
@@ -78,7 +93,7 @@ def _entry(reference: libsbml.SpeciesReference, reaction: libsbml.Reaction, symb
     if reference.getLevel() < 3:
         return number(reference.getStoichiometry()) * inverse(number(reference.getDenominator()))
     name = reference.getId()
-    if not (reference.isSetStoichiometry() or name in formulas.rules or name in formulas.assignments):
+    if not (reference.isSetStoichiometry() or formulas.defines(name)):
         formulas.report.warn(
             f"{describe(reaction)} gives no stoichiometry for {reference.getSpecies()!r}; 1 is used."
         )

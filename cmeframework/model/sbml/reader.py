@@ -12,8 +12,7 @@ import libsbml
 from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
-from cmeframework.model.counts import is_count, why_no_count
-from cmeframework.model.definition import Definition
+from cmeframework.model.definition import Definition, unused_name
 from cmeframework.model.events import Event
 from cmeframework.model.probing import Probe
 from cmeframework.model.reaction import Reaction
@@ -23,19 +22,14 @@ from cmeframework.model.sbml.composition import flatten
 from cmeframework.model.sbml.document import read_document, validate
 from cmeframework.model.sbml.events import read_event
 from cmeframework.model.sbml.files import is_xml, open_source
+from cmeframework.model.sbml.formulas import Formulas, placeholder, references
 from cmeframework.model.sbml.options import Options
 from cmeframework.model.sbml.reactions import Stoichiometry, channel, stoichiometry
-from cmeframework.model.sbml.report import Report, describe
-from cmeframework.model.sbml.symbols import (
-    Formulas,
-    Symbols,
-    lacks_size,
-    placeholder,
-    references,
-    unused_name,
-)
+from cmeframework.model.sbml.report import AlreadyRefused, Report, describe
+from cmeframework.model.sbml.species import checked_start, initial_amounts, rounded, state_species
+from cmeframework.model.sbml.symbols import Symbols, lacks_size
 from cmeframework.model.sbml.units import molecules_per_unit
-from cmeframework.model.tree import call, names, number, symbol
+from cmeframework.model.tree import ZERO, names, symbol
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork
@@ -51,7 +45,7 @@ def read_network(
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"from_sbml takes a path or SBML text, not {type(source).__name__}.")
     report = Report("the SBML text" if is_xml(source) else os.fspath(source))
-    with report.about(""):
+    with report.whole_import():
         opened = open_source(source, member)
         document = read_document(opened.text, report)
         flatten(document, opened, report)
@@ -61,7 +55,6 @@ def read_network(
         if is_readable:  # on other documents the validator can abort the process
             validate(document, report)
         network = _built(replace(definition, notes=tuple(report.notes)), build, report)
-    report.raise_if_refused()
     return network
 
 
@@ -97,21 +90,23 @@ class _Importer:
         self.check_structure()
         sides = self.stoichiometries()
         events = list(self.events())
-        counts = self.initial_counts()
-        state = self.state_species(counts, sides, events)
-        held = {name: count for name, count in counts.items() if name not in state}
-        values = self.symbols.start_values | {name: self.symbols.value(count) for name, count in held.items()}
-        reactions = list(self.channels(sides, Probe(state, values), held))
-        starts = {name: self.start(name, counts[name]) for name in state}
+        amounts = initial_amounts(self.symbols)
+        values = {name: self.symbols.value(amount) for name, amount in amounts.items()}
+        state = state_species(
+            values, self.reacting, (x for side in sides.values() for x in side.change), events
+        )
+        held = {name: amount for name, amount in amounts.items() if name not in state}
+        probe = Probe(state, self.symbols.start_values | {name: values[name] for name in held})
+        # A boundary species that events make random is counted, but still no reaction changes it.
+        in_equations = {*held, *(name for name in state if name in self.reacting)}
+        reactions = list(self.reactions({name: side.of(in_equations) for name, side in sides.items()}, probe))
         if self.options.round_counts:
             events = [_with_rounded_counts(event, state) for event in events]
         return Definition(
-            starts=ReadOnlyDict(starts),
+            starts=ReadOnlyDict(self.starts({name: amounts[name] for name in state})),
             parameters=ReadOnlyDict(self.symbols.parameters),
-            constants=ReadOnlyDict({x: values[x] for x, count in held.items() if not names(count)}),
-            derived=ReadOnlyDict(
-                {x: count for x, count in held.items() if names(count)} | self.symbols.derived
-            ),
+            constants=ReadOnlyDict({x: values[x] for x, amount in held.items() if not names(amount)}),
+            derived=ReadOnlyDict({x: held[x] for x in held if names(held[x])} | self.symbols.derived),
             observables=ReadOnlyDict(self.observables()),
             reactions=tuple(reactions),
             events=tuple(events),
@@ -165,6 +160,9 @@ class _Importer:
             with self.report.about(describe(compartment)):
                 if self.symbols.varies(self.symbols.running(placeholder(compartment.getId()))):
                     raise ModelError("its size changes during the run. Keep the size constant.")
+        for parameter in self.model.getListOfParameters():
+            if not parameter.isSetValue() and not self.formulas.defines(parameter.getId()):
+                self.report.warn(f"{describe(parameter)} has no value; it is left out.")
         for constraint in self.model.getListOfConstraints():
             self.report.warn(f"{describe(constraint)} is not checked.")
 
@@ -189,110 +187,54 @@ class _Importer:
                 if event := read_event(element, self.symbols, position):
                     yield event
 
-    def initial_counts(self) -> dict[str, Expr]:
-        """The start of each species that no rule sets. A refused one gets 0, for the checks to come."""
-        counts = {name: number(0) for name in self.species if name not in self.formulas.rules}
-        formulas = [*self.formulas.laws.values(), *self.formulas.rules.values()]
-        needed = {name[1:] for formula in formulas for name in names(formula)} | self.formulas.event_targets
-        needed |= {species.getId() for species in self.changing}
-        for name in list(counts):
-            species = self.species[name]
-            if name in needed or self.model.getNumEvents() or self.symbols.has_start(name):
-                with self.report.about(describe(species)):
-                    counts[name] = self.symbols.initial(self.symbols.count(species))
-            else:
-                self.report.warn(f"{describe(species)} has no initial amount and no effect; it is left out.")
-                del counts[name]
-        return counts
+    def starts(self, amounts: dict[str, Expr]) -> dict[str, Expr]:
+        if not amounts:
+            self.report.refuse(f"{describe(self.model)}: it has no species to count. Add one.")
+        starts = dict.fromkeys(amounts, ZERO)
+        for name, amount in amounts.items():
+            with self.report.about(describe(self.species[name])):
+                starts[name] = checked_start(
+                    rounded(amount) if self.options.round_counts else amount, self.symbols
+                )
+        return starts
 
-    def state_species(
-        self, counts: dict[str, Expr], sides: dict[str, Stoichiometry], events: list[Event]
-    ) -> list[str]:
-        """The species that are counted. One that nothing changes is among them if its amount is a count."""
-        state = {
-            name for name in self.reacting if name in counts and is_count(self.symbols.value(counts[name]))
-        }
-        for side in sides.values():
-            state |= {
-                x for x in side.reactants if x in self.reacting and side.reactants[x] != side.products[x]
-            }
-        for event in events:
-            state |= event.assignments.keys() & self.reacting.keys()
-        for _ in events:
-            for event in events:
-                for name, value in event.assignments.items():
-                    if name in counts and (names(event.trigger) | names(value)) & state:
-                        state.add(name)
-        # The solvers need a state, so when nothing can change, the constant counts serve as one.
-        state = state or {name for name, count in counts.items() if is_count(self.symbols.value(count))}
-        if not state:
-            self.report.refuse(
-                f"{describe(self.model)}: it has no species to count. Add one that a reaction changes."
-            )
-        return [name for name in counts if name in state]
-
-    def start(self, name: str, count: Expr) -> Expr:
-        if self.options.round_counts:
-            count = _rounded(count)
-        if is_count(value := self.symbols.value(count)):
-            return count if names(count) else number(round(value))
-        remedy = "Correct it, pass initial_counts=, or hold it constant with fixed_species=."
-        if 0 < value < 2**53:
-            remedy = (
-                "If the amounts are not molecules, scale them with system_size= or moles=True; else pass "
-                "round_counts=True or initial_counts=."
-            )
-        self.report.refuse(
-            f"{describe(self.species[name])}: its initial count {value:.15g} {why_no_count(value)}. {remedy}"
-        )
-        return number(0)
+    def reactions(self, sides: dict[str, Stoichiometry], probe: Probe) -> Iterator[Reaction]:
+        for element in self.model.getListOfReactions():
+            with self.report.about(describe(element)):
+                law = self.symbols.running(placeholder(element.getId())) * self.symbols.omega
+                if element.getId() in sides:
+                    yield from self.channels(element, law, sides[element.getId()], probe)
 
     def channels(
-        self, sides: dict[str, Stoichiometry], probe: Probe, held: dict[str, Expr]
+        self, element: libsbml.Reaction, law: Expr, sides: Stoichiometry, probe: Probe
     ) -> Iterator[Reaction]:
-        taken = set(self.formulas.scope)
-        rewrite = self.options.stochastic_mass_action
-        for element in self.model.getListOfReactions():
-            name = element.getId()
-            with self.report.about(describe(element)):
-                forward, backward = self.symbols.running(placeholder(name)) * self.symbols.omega, number(0)
-                if name not in sides:
-                    continue
-                left, right = (
-                    {
-                        x: n
-                        for x, n in side.items()
-                        if x in held or (x in self.reacting and x in probe.species)
-                    }
-                    for side in sides[name][:2]
-                )
-                change = {x: right[x] - left[x] for x in left if x in probe.species and right[x] != left[x]}
-                if element.getReversible():
-                    forward, backward = reversible.split(forward, change, probe)
-                if forward != 0 or backward == 0:
-                    yield channel(name, (left, right), forward, probe.species, rewrite, self.report)
-                if backward != 0:
-                    name = unused_name(f"{name}_backward", taken)
-                    yield channel(name, (right, left), backward, probe.species, rewrite, self.report)
+        name, rewrite = element.getId(), self.options.stochastic_mass_action
+        forward, backward = law, ZERO
+        if element.getReversible():
+            forward, backward = reversible.split(law, sides.of(probe.species).change, probe)
+        if forward != 0 or backward == 0:
+            yield channel(
+                name, (sides.reactants, sides.products), forward, probe.species, rewrite, self.report
+            )
+        if backward != 0:
+            name = unused_name(f"{name}_backward", self.formulas.scope)
+            yield channel(
+                name, (sides.products, sides.reactants), backward, probe.species, rewrite, self.report
+            )
 
     def observables(self) -> dict[str, Expr]:
         """The targets of assignment rules; species among them as counts."""
         observables = {}
-        lenient = Report("")
         for name in self.formulas.rules:
-            with lenient.about(f"the rule for {name!r} is not offered as an observable"):
-                target = self.symbols.count(self.species[name]) if name in self.species else placeholder(name)
+            target = self.symbols.count(self.species[name]) if name in self.species else placeholder(name)
+            try:
                 observables[name] = self.symbols.running(target)
-        for obstacle in lenient.obstacles:
-            self.report.warn(obstacle)
+            except (ModelError, AlreadyRefused) as error:
+                self.report.warn(f"the rule for {name!r} is not offered as an observable: {error}")
         return observables
-
-
-def _rounded(count: Expr) -> Expr:
-    return call("floor", count + number(0.5))
 
 
 def _with_rounded_counts(event: Event, state: list[str]) -> Event:
     return replace(
-        event, assignments={x: _rounded(v) if x in state else v for x, v in event.assignments.items()}
+        event, assignments={x: rounded(v) if x in state else v for x, v in event.assignments.items()}
     )

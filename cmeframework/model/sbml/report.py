@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import libsbml
 
@@ -15,6 +15,10 @@ _MAX_SHOWN = 100
 
 class AlreadyRefused(Exception):
     """A formula depends on another one, whose obstacle has been reported."""
+
+
+class _Stop(Exception):
+    """The import cannot go on after the obstacles reported so far."""
 
 
 def describe(element: libsbml.SBase, name: str = "") -> str:
@@ -50,9 +54,17 @@ class Report:
         except ModelError as error:
             self.refuse(f"{subject}: {error}" if subject else str(error))
             if isinstance(error, LimitError):
-                self.raise_if_refused()
+                raise _Stop from None
 
-    def raise_if_refused(self) -> None:
+    def stop_if_refused(self) -> None:
+        if self.obstacles:
+            raise _Stop
+
+    @contextmanager
+    def whole_import(self) -> Iterator[None]:
+        """At the end, or where the import stops, raise one `ModelError` if there are obstacles."""
+        with suppress(_Stop), self.about(""):
+            yield
         obstacles = list(self.obstacles)
         if len(obstacles) == 1:
             raise ModelError(f"Cannot import {self.title}: {obstacles[0]}") from None

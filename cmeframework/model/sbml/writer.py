@@ -15,12 +15,12 @@ import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError
+from cmeframework.model.definition import unused_name
 from cmeframework.model.diagnostics import guarded, starved_species
 from cmeframework.model.events import Event
 from cmeframework.model.functions import CONDITIONS
 from cmeframework.model.printer import fraction, is_negated, number_text
 from cmeframework.model.reaction import Reaction
-from cmeframework.model.sbml.symbols import unused_name
 from cmeframework.model.tree import (
     ONE,
     TIME,
