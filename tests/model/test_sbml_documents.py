@@ -269,7 +269,7 @@ def test_a_doctype_is_refused():
         (DECAY.replace("</species>", "</specie>").encode(), "line 4.*mismatched tag"),
         (DECAY.encode("latin-1"), "line 3.*not UTF-8"),
         (DECAY.replace("UTF-8", "rot13").encode(), "encoding 'rot13'"),
-        (DECAY.replace('level="3"', 'level="7"').encode(), "line 2.*level"),
+        (DECAY.replace('level="3"', 'level="7"').encode(), "no known level"),
         (decay("<apply/>").encode(), "line 6.*empty <apply>"),
         (b"", "empty"),
         (b"time,A\n0,1\n", "not XML"),
@@ -280,7 +280,7 @@ def test_a_doctype_is_refused():
 )
 def test_a_broken_file_gets_its_line_and_cause(tmp_path, content, words):
     (tmp_path / "model.xml").write_bytes(content)
-    assert re.search(rf"(?s)model\.xml.*{words}", refusal(tmp_path / "model.xml"))
+    assert re.search(rf"model\.xml.*{words}", refusal(tmp_path / "model.xml"))
 
 
 def test_a_wrong_path_is_named(tmp_path):

@@ -24,6 +24,7 @@ _SKIPPED_CHECKS = (
     libsbml.LIBSBML_CAT_OVERDETERMINED_MODEL,  # concerns algebraic rules, which are refused anyway
 )
 _UNLISTED_MODIFIER = 21121
+_UNKNOWN_LEVEL = 99101
 _UNKNOWN_REQUIRED_PACKAGE = 99107
 _NOTES_AND_ANNOTATIONS = {*range(10401, 10405), *range(10801, 10806)}
 
@@ -42,9 +43,9 @@ def read_document(text: str, report: Report) -> libsbml.SBMLDocument:
                 f"package {package!r}: this is {kind}. Export it as plain reactions with kinetic laws."
             )
     document = libsbml.readSBMLFromString(text)
+    if document.getErrorLog().contains(_UNKNOWN_LEVEL):
+        raise ModelError("<sbml> gives no known level and version. Export the model as Level 1, 2 or 3.")
     report_errors(document, report)
-    if not document.getSBMLNamespaces().isValidCombination():
-        report.stop_if_refused()
     if document.getModel() is None:
         raise ModelError("the file holds no <model>. Export the model again.")
     return document
