@@ -34,6 +34,7 @@ def slow(*values):
 )
 def test_reference_posteriors(name, method):
     errors = PROBLEMS[name].errors(PROBLEMS[name].solve(method=method))
+    print(errors)
     assert all(error.ok for error in errors), errors
 
 
@@ -58,6 +59,7 @@ def test_intervals_are_calibrated_with_inferred_noise():
         for level in covered:
             interval = posterior.interval(level)
             covered[level] += (interval["lower"] < truth) & (truth < interval["upper"])
+    print(pd.DataFrame(covered) / size)
     for level, counts in covered.items():
         assert counts.between(*stats.binom(size, level).interval(0.997)).all(), (level, counts)
 

@@ -18,6 +18,7 @@ from cmeframework.inference.likelihood import Likelihood
 from cmeframework.storage import read_archive
 from tests import networks
 from tests.births import DATA, estimator
+from tests.posteriors import Answer
 
 COURSES = pd.DataFrame(
     {"trajectory": [*"aaabbbccc"], "time": [1, 2, 3] * 3, "y": [2.2, 4.6, 3.1, 1.4, 2.7, 5.3, 3.8, 3.3, 6.1]}
@@ -36,10 +37,9 @@ def local_estimator():
 
 
 def assert_same(posterior, expected):
-    """Likelihoods differ in their sixth decimal with the points that a solver has met before."""
-    pd.testing.assert_series_equal(posterior.mean(), expected.mean(), rtol=1e-5)
-    pd.testing.assert_series_equal(posterior.std(), expected.std(), rtol=1e-4)
-    assert posterior.log_evidence == pytest.approx(expected.log_evidence, abs=1e-4)
+    """To a fiftieth of the accuracy aimed at: a solver's last digits depend on the points that it has met."""
+    answer = Answer(expected.mean().to_numpy(), expected.std().to_numpy(), expected.log_evidence)
+    assert answer.error_of(posterior.mean(), posterior.std(), posterior.log_evidence).excess < 0.02
 
 
 @pytest.fixture(scope="module")

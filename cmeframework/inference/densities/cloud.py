@@ -54,20 +54,24 @@ class Cloud:
         return self.points[self._picks(size)]
 
     def representatives(self, size: int) -> np.ndarray:
-        """Few points, each chosen to bring their normal scores' first four moments closest to the cloud's."""
+        """Few points, each chosen to bring the averages of smooth functions closest to the cloud's."""
         values, axes = np.linalg.eigh((self.normal_scores.T * self.weights) @ self.normal_scores)
-        white = self.normal_scores @ axes / np.sqrt(values.clip(min=1e-12))
-        first, second = np.triu_indices(white.shape[1])
-        features = np.hstack([white, white[:, first] * white[:, second] / 3, white**3 / 10, white**4 / 30])
         candidates = self._picks(4096)
-        offsets = features[candidates] - self.weights @ features
+        white = self.normal_scores[candidates] @ axes / np.sqrt(values.clip(min=1e-12))
+        first, second = np.triu_indices(len(values))
+        squares = white[:, first] * white[:, second] - (first == second)
+        phases = white @ np.random.default_rng(0).normal(0, 2 / np.sqrt(len(values)), (len(values), 32))
+        waves = np.hstack([np.cos(phases), np.sin(phases)])
+        offsets = np.hstack([white, squares / 2, (waves - waves.mean(axis=0)) / 3])
         costs, total, chosen = (offsets**2).sum(axis=1) / 2, np.zeros(offsets.shape[1]), []
-        # A random half first: all points chosen greedily would crowd the middle.
-        for count in range(size):
-            chosen.append(
-                count % len(candidates) if count < size // 2 else np.argmin(costs + offsets @ total)
-            )
+        for _ in range(size):
+            chosen.append(np.argmin(costs + offsets @ total))
             total += offsets[chosen[-1]]
+        # The first choices crowd the middle, so each is made again in the light of all the others.
+        for k in [*range(size)] * 2:
+            total -= offsets[chosen[k]]
+            chosen[k] = np.argmin(costs + offsets @ total)
+            total += offsets[chosen[k]]
         return self.points[candidates[chosen]]
 
     def _picks(self, size: int) -> np.ndarray:

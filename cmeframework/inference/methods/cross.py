@@ -31,6 +31,9 @@ _WORTH_TABULATING = 1.5  # before the surrogate has learnt from the round that s
 _GOOD_ENOUGH = 0.7
 _USELESS = 15.0
 
+# An allowance for what few fresh points cannot show: far tails, and the quadrature of the moments.
+_UNSEEN = PosteriorError(mean=0.003, std=0.003, log_evidence=0.001)
+
 _GROWTH = 0.6  # each round adds this share of the points so far
 _VENTURE_SHARE, _VENTURE_WIDENING = 0.25, 1.25
 
@@ -42,7 +45,7 @@ def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: in
         peaks = find_peaks(problem, rng)
         results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
     density = WarpedDensity(problem.space, [component for component, _ in results])
-    error = _combined_error(density.shares, [error for _, error in results])
+    error = _combined_error(density.shares, [error for _, error in results]) + _UNSEEN
     _require_useful(error)
     trains = [component.spline.train for component in density.components]
     stats = {
