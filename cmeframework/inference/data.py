@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -76,7 +76,7 @@ class Experiment:
         object.__setattr__(self, "parameters", values)
 
 
-Data = pd.DataFrame | Snapshots | Experiment | Sequence[pd.DataFrame | Snapshots | Experiment]
+Data: TypeAlias = pd.DataFrame | Snapshots | Experiment | Sequence[pd.DataFrame | Snapshots | Experiment]
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ class Likelihood:
                 continue
             found += (courses := table_courses(table, parts, network))
             longest = max(courses, key=lambda course: course.end)
-            choices = own._choices(longest.end, longest.readings)
+            choices = own._choices(longest.end, longest.readings, batched=True)
             self._terms += [CourseLikelihood(choices, c.readings, self.names) for c in courses if c.readings]
         self.courses = None if any(table.snapshots for table, _ in self._tables) else found
 

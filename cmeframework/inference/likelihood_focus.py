@@ -53,7 +53,7 @@ class FocusedLikelihood:
         # A value below its floor may truly lie anywhere up to it.
         excess = np.maximum(values, floors).sum(axis=0) + weights - (best - DEPTH)
         if (again := (excess > _SLACK) & (values < floors - _SLACK).any(axis=0)).any():
-            lower = np.maximum(floors - excess[again], values[:, again]).min(axis=1)
+            lower = np.maximum(floors - excess[again], values[:, again]).min(axis=1) - _SLACK
             values[:, again] = self._part_values(points[again], lower.tolist())
         heights = values.sum(axis=0) + weights
         if heights.max() > self._best:

@@ -42,7 +42,7 @@ class SnapshotLikelihood:
         self._species = tuple(name for name in integrator.network.species if name in observed)
         self._groups = list(grouped_cells(table, parts, self._species))
         self._times = sorted({group.time for group in self._groups})
-        self._choices = integrator._choices(max(self._times, default=0.0))
+        self._choices = integrator._choices(max(self._times, default=0.0), batched=True)
         self._solves: dict[int, Callable[..., list[Marginal]]] = {}
         self._level = 1
 

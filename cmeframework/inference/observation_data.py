@@ -47,7 +47,7 @@ def simulate_data(
     if cells is None:
         runs = [(asked, checked_count("trajectories", 1 if trajectories is None else trajectories))]
     elif trajectories is None:
-        runs = [([time], checked_count("cells", cells)) for time in asked]
+        runs = [(time, checked_count("cells", cells)) for time in asked]
     else:
         raise ModelError("Give `trajectories` for time courses or `cells` for snapshots, but not both.")
     paths = pd.concat(

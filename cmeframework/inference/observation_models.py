@@ -147,7 +147,7 @@ class LogNormalObservation(ColumnObservation):
             raise ModelError(
                 f"LogNormalObservation: `offset` must be a number of at least 0, not {offset!r}."
             )
-        self._offset = float(offset)
+        self._offset: float = float(offset)
         super().__init__(sigma)
 
     def impossible(self, readings: np.ndarray, of_counts: bool) -> tuple[np.ndarray, str]:

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from cmeframework.errors import TooLargeError
-from cmeframework.solve.size import estimate_states, free_species
+from cmeframework.solve.size import Workload, estimate_workload, free_species
 
 if TYPE_CHECKING:
     from cmeframework.solve.distribution import Distribution
@@ -32,7 +32,6 @@ _ENGINES = {
 }
 ENGINE_NAMES = tuple(_ENGINES)
 
-_FEWEST_SPECIES_FOR_TRAINS = 3
 _MOST_LISTED_STATES = 1e6
 _HOPELESS_STATES = 1e10
 _TRIAL_MEMORY = 5e8
@@ -88,22 +87,43 @@ def train_only_settings(settings: Settings) -> list[str]:
 
 
 def engine_choices(
-    engine: str, settings: Settings, until: float, readings: Sequence[Reading] = ()
+    engine: str, settings: Settings, until: float, readings: Sequence[Reading] = (), batched: bool = False
 ) -> list[EngineChoice]:
-    """The engines to try for a solve up to `until`, the one expected to be cheapest first."""
+    """The engines to try for a solve up to `until`, the one expected to be cheapest first.
+
+    If `batched`, the solve is repeated for many parameter values, which only lists of states do together.
+    """
     sparse, train = EngineChoice("sparse", settings), EngineChoice("tt", settings)
     if engine != "auto":
         return [EngineChoice(engine, settings)]
     if train_only_settings(settings) or settings.space.quantize:
         return [train]
-    if free_species(settings.space.network) < _FEWEST_SPECIES_FOR_TRAINS:
+    if (species := free_species(settings.space.network)) < 2:
         return [sparse]
-    states = estimate_states(settings, until, readings)
-    if states > _MOST_LISTED_STATES:
-        return [train, sparse] if states < _HOPELESS_STATES else [train]
+    work = estimate_workload(settings, until, readings)
+    if work.states > _HOPELESS_STATES:
+        return [train] if species > 2 else [sparse]
+    transient = until < math.inf and settings.initial != "stationary"
+    if work.states > _MOST_LISTED_STATES or (
+        transient and not batched and _train_cost(work, len(readings)) < _list_cost(work, settings)
+    ):
+        return [train, sparse]
+    if species == 2:
+        return [sparse]
     if settings.max_memory <= _TRIAL_MEMORY:
         return [sparse, train]
     return [replace(sparse, trial_memory=_TRIAL_MEMORY), train, sparse]
+
+
+def _list_cost(work: Workload, settings: Settings) -> float:
+    """Roughly seconds: each jump is found once, and taken once per firing until steps turn implicit."""
+    jumps = work.states * len(settings.space.network.reactions)
+    return jumps * (1e-6 + 6e-9 * min(work.firings, 4e3))
+
+
+def _train_cost(work: Workload, readings: int) -> float:
+    """In the unit of `_list_cost`. Correlations raise the ranks, and each reading restarts the steps."""
+    return work.span * 4.5e-3 * (1 + 4 * work.coupling) ** 2 * (1 + readings / 10)
 
 
 def first_that_fits(choices: Sequence[EngineChoice], task: Callable[[EngineChoice], Result]) -> Result:

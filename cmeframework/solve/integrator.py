@@ -25,7 +25,7 @@ from cmeframework.solve.engines import (
 from cmeframework.solve.initial import Initial, checked_initial
 from cmeframework.solve.passage import FirstPassage, first_passage
 from cmeframework.solve.protocol import Reading, Settings
-from cmeframework.solve.size import estimate_states
+from cmeframework.solve.size import estimate_workload
 from cmeframework.solve.solution import Solution, plain_settings, warn_of_loss
 from cmeframework.spaces import StateSpace
 
@@ -214,7 +214,7 @@ class TimeIntegrator:
     def estimate_size(self, until: float | None = None) -> SizeEstimate:
         """A rough, quick estimate of the size of a solve up to `until`; by default, in the long run."""
         horizon = np.inf if until is None else arguments.checked_times(until).max()
-        return SizeEstimate(estimate_states(self._settings, horizon), self._choices(horizon)[0].name)
+        return SizeEstimate(estimate_workload(self._settings, horizon).states, self._choices(horizon)[0].name)
 
     def __repr__(self) -> str:
         return f"TimeIntegrator({self.space!r}, engine={self._engine!r}, tol={self._settings.tol:g})"
@@ -224,8 +224,10 @@ class TimeIntegrator:
         changed._settings = replace(self._settings, **changes)
         return changed
 
-    def _choices(self, until: float, readings: Sequence[Reading] = ()) -> list[EngineChoice]:
-        return engine_choices(self._engine, self._settings, until, readings)
+    def _choices(
+        self, until: float, readings: Sequence[Reading] = (), batched: bool = False
+    ) -> list[EngineChoice]:
+        return engine_choices(self._engine, self._settings, until, readings, batched)
 
     def _run(
         self, task: Callable[[EngineChoice], Result], until: float, readings: Sequence[Reading] = ()

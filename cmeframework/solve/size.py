@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from math import prod
 from typing import TYPE_CHECKING
 
@@ -26,8 +27,18 @@ def free_species(network: ReactionNetwork) -> int:
     return len(network.species) - len(network.conserved_sums)
 
 
-def estimate_states(settings: Settings, until: float, readings: Sequence[Reading] = ()) -> float:
-    """Roughly the largest number of states that hold all but `tol` of the probability at one time.
+@dataclass(frozen=True)
+class Workload:
+    """What the cost of a solve depends on, at the time when the distribution is widest."""
+
+    states: float  # that hold all but tol of the probability
+    span: float  # the sum of the species' numbers of likely counts
+    coupling: float  # a typical correlation between the species, from 0 to 1
+    firings: float  # reactions along one path, each weighted by the share of `states` in use at its time
+
+
+def estimate_workload(settings: Settings, until: float, readings: Sequence[Reading] = ()) -> Workload:
+    """The rough size of a solve up to `until`.
 
     A species that `readings` measure spreads only as far as it can between two of them.
     """
@@ -36,16 +47,24 @@ def estimate_states(settings: Settings, until: float, readings: Sequence[Reading
     measured = Counter(name for reading in readings for f in reading.factors for name in f.species)
     gaps = np.array([until / measured[name] if name in measured else np.inf for name in network.species])
     horizon = np.inf if settings.initial == "stationary" else until
-    widest, peak = np.zeros(len(limits)), np.zeros(len(limits))
+    peak, history = np.zeros(len(limits)), []
     with np.errstate(all="ignore"):
-        for mean, covariance, diffusion in _linear_noise(network, *_start(settings), horizon):
-            peak = np.maximum(peak, mean)
+        for mean, covariance, diffusion, firings in _linear_noise(network, *_start(settings), horizon):
+            peak, conditional = np.maximum(peak, mean), _conditional_variances(covariance)
             # The approximation lets an oscillator's variance grow for ever.
             caps = np.fmin(np.minimum(peak + 1, limits / 2) ** 2, 1 + diffusion * gaps)
-            variances = np.minimum(_conditional_variances(covariance), caps)
-            if np.log1p(20 * variances).sum() > np.log1p(20 * widest).sum():
-                widest = variances
-    return min(_states_holding(widest, settings.tol), prod(limits.tolist()))
+            history.append((np.minimum(conditional, caps), conditional / np.diag(covariance), firings))
+    variances, unexplained, firings = map(np.array, zip(*history, strict=True))
+    log_volumes = np.log1p(20 * variances).sum(axis=1) / 2
+    widest = log_volumes.argmax()
+    free = variances[widest] > 0
+    independence = unexplained[widest, free].prod() ** (1 / max(free.sum() - 1, 1))
+    return Workload(
+        states=min(_states_holding(variances[widest], settings.tol), prod(limits.tolist())),
+        span=float((4 + 11 * np.sqrt(variances[widest, free])).sum()),
+        coupling=float(np.sqrt(max(1 - independence, 0.0))),
+        firings=float(firings @ np.exp(log_volumes - log_volumes[widest])),
+    )
 
 
 def _start(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
@@ -64,11 +83,11 @@ def _start(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
 
 def _linear_noise(
     network: ReactionNetwork, mean: np.ndarray, covariance: np.ndarray, until: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Mean, covariance and each species' diffusion, after each of a few linearly implicit steps."""
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
+    """Per linearly implicit step: mean, covariance, each species' diffusion, and reactions fired."""
     changes, identity = network.changes.T.astype(float), np.eye(len(mean))
     time, step, moved = 0.0, min(until / _FEWEST_STEPS, 1.0), True
-    yield mean, covariance, np.zeros(len(mean))
+    yield mean, covariance, np.zeros(len(mean)), 0.0
     for _ in range(_MOST_TRIALS):
         if time >= until:
             return
@@ -90,8 +109,9 @@ def _linear_noise(
             continue
         added = damping @ diffusion * step
         covariance = damping @ covariance @ damping.T + (added + added.T) / 2
-        mean, time, step = np.maximum(mean + change, 0.0), time + step, 2 * step
-        yield mean, covariance, np.diag(diffusion)
+        mean = np.maximum(mean + change, 0.0)
+        yield mean, covariance, np.diag(diffusion), step * rates.sum()
+        time, step = time + step, 2 * step
 
 
 def _rates_and_slopes(

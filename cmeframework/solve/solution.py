@@ -117,7 +117,11 @@ class Solution:
             form = "digest" if isinstance(p, Digest) else self.engine
             entry = {"time": time, "form": form, "lost_mass": p.lost_mass, "error": asdict(p.error)}
             entries.append(entry | {"box": p.box, "stats": self._stats.get(time, {})})
-        metadata = {"network": self.network.to_dict(), "engine": self.engine, "settings": self.settings}
+        metadata: dict[str, Any] = {
+            "network": self.network.to_dict(),
+            "engine": self.engine,
+            "settings": self.settings,
+        }
         metadata |= {"distributions": entries, **self._own_metadata()}
         storage.write_archive(path, self._ARCHIVE_KIND, _VERSION, metadata, arrays)
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import cmeframework as cme
 from cmeframework.solve import engines
+from cmeframework.solve.size import Workload
 from tests.networks import birth_death, dense_dimers, dimers, integrator, telegraph
 
 
@@ -158,13 +159,14 @@ def test_the_size_estimate_is_near_the_truth():
 
 def test_auto_chooses_by_size_and_by_settings():
     assert integrator(independent(3, 5.0), "auto").estimate_size(10).engine == "sparse"
+    assert integrator(independent(3, 60.0), "auto").estimate_size(10).engine == "tt"  # few states, but rank 1
     assert integrator(independent(12, 5.0), "auto").estimate_size(10).engine == "tt"
     assert integrator(independent(12, 5.0), "auto").estimate_size(1e-3).engine == "sparse"
     assert integrator(birth_death(), "auto", scheme="implicit_euler").estimate_size(1).engine == "tt"
 
 
 def test_auto_switches_when_the_estimate_is_wrong(monkeypatch):
-    monkeypatch.setattr(engines, "estimate_states", lambda *arguments: 10.0)
+    monkeypatch.setattr(engines, "estimate_workload", lambda *arguments: Workload(10, 10, 0, 10))
     solution = integrator(independent(8, 3.0), "auto", max_memory=2e7).solve(2.0)
     assert solution.engine == "tt"
     mean = 8 * 3 * (1 - np.exp(-2))
