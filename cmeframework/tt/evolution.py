@@ -14,12 +14,12 @@ import numpy as np
 from cmeframework.errors import TooLargeError
 from cmeframework.tt.banded import BandedOperator
 from cmeframework.tt.cores import mirrored, multiply_left, multiply_right
-from cmeframework.tt.local_bases import dominant_basis, extended_basis
+from cmeframework.tt.local_bases import dominant_basis, extended_basis, rounded_basis
 from cmeframework.tt.local_operator import NO_INTERFACE, LocalOperator
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_local
 
 _MOST_SWEEPS = 14
-_CHEAP_RANK = 16
+
 _USUAL_CONTRACTION = 0.3
 
 
@@ -62,7 +62,8 @@ class Trajectory:
 class Sweeps:
     """The alternating solution of one step from `start`, which has norm 1 and its centre at core 0.
 
-    Every sweep runs left to right, and the train is mirrored between them.
+    Every sweep runs left to right, and the train is mirrored between them. With `weights`, a vector for
+    each mode, rounding keeps the weighted sums over either side of a bond, and the flows across it.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Sweeps:
         start: Sequence[np.ndarray],
         limits: Limits,
         experience: Experience,
+        weights: Sequence[np.ndarray] | None = None,
     ) -> None:
         self._time, self._limits, self._experience = time, limits, experience
         self._modes = len(start)
@@ -85,6 +87,8 @@ class Sweeps:
         # Entry k belongs to the bond before core k, and describes the side away from the centre.
         self._interfaces = [[NO_INTERFACE] * len(operators) for _ in range(self._modes + 1)]
         self._overlaps = [np.ones((1, 1))] * (self._modes + 1)
+        self._weights = None if weights is None else list(weights)
+        self._summations = [np.ones(1)] * (self._modes + 1)
         self._enrichment: dict[int, int] = {}
         self._block = start[0][None]
         self._stalls = 0
@@ -99,6 +103,8 @@ class Sweeps:
 
     def begin(self) -> None:
         """Extend the bases by the directions in which the start moves."""
+        for k in reversed(range(1, self._modes) if self._weights else ()):
+            self._summations[k] = _unit(self._start[k] @ self._summations[k + 1] @ self._weights[k])
         for k in range(self._modes - 1):
             self._advance(k, np.ones((1, 1)), np.ones(1))
         self._mirror()
@@ -184,11 +190,14 @@ class Sweeps:
         norm = max(float(np.linalg.norm(end @ rows)), 1e-300)
         threshold, loose = self._threshold * norm, max(self._limits.loose_tol, self._threshold) * norm
         snapshots = samples @ rows
+        protected = (
+            None if self._weights is None else self._protected(k, snapshots, max(threshold, loose / 1e3))
+        )
         if len(snapshots) > 1:
             in_time = max(threshold, norm * self._experience.discarded.get(self._bond(k), 0.0)) / 3
             snapshots = dominant_basis(snapshots, in_time)[0].T @ snapshots
         columns = snapshots.reshape(-1, rank * size, width).transpose(1, 0, 2).reshape(rank * size, -1)
-        basis, discarded = dominant_basis(columns, threshold, loose, _CHEAP_RANK)
+        basis, discarded = rounded_basis(columns, threshold, loose, protected)
         if basis.shape[1] > self._limits.max_rank:
             raise TooLargeError(
                 f"The solution needs a rank of {basis.shape[1]}, more than max_rank={self._limits.max_rank}. "
@@ -209,17 +218,38 @@ class Sweeps:
         self._keep_basis(k, basis.reshape(rank, size, -1))
         return discarded / norm
 
+    def _protected(self, k: int, snapshots: np.ndarray, threshold: float) -> np.ndarray:
+        """The directions that carry the sums over each side of the bond after core k, and their flows."""
+        assert self._weights is not None
+        width = self._block.shape[3]
+        summation = np.outer(self._summations[k], self._weights[k])[:, :, None]
+        on_left, on_right = [], [self._summations[k + 1]]
+        for operator in self._local(k):
+            on_left.append(operator.transposed().left_product(summation)[0])
+            if operator.right is not NO_INTERFACE:
+                on_right += [_unit(on_right[0] @ channel) for channel in operator.right[:-1]]
+        summed = (snapshots.reshape(-1, width) @ np.transpose(on_right)).reshape(
+            len(snapshots), -1, len(on_right)
+        )
+        sums = dominant_basis(np.hstack(list(summed)), threshold)[0]
+        tests = _unit(np.hstack(on_left))
+        return extended_basis(sums, tests, tests.shape[1])
+
     def _residual_sketch(self, k: int, columns: np.ndarray, count: int) -> np.ndarray:
         """Random combinations of the columns of the residual's left factor."""
         sketch = columns @ self._rng.standard_normal((columns.shape[1], min(count, columns.shape[1])))
         sketch = sketch.reshape(-1, self._block.shape[2], sketch.shape[1])
         residual = np.hstack([part for operator in self._local(k) for part in operator.left_product(sketch)])
         # The right factor of each channel is unknown, so all channels count alike.
-        return residual / np.maximum(np.linalg.norm(residual, axis=0), 1e-300)
+        return _unit(residual)
 
     def _keep_basis(self, k: int, basis: np.ndarray) -> None:
         self._cores[k] = basis
         self._interfaces[k + 1] = [operator.next_interface(basis) for operator in self._local(k)]
+        if self._weights is not None:
+            self._summations[k + 1] = _unit(
+                self._weights[k] @ multiply_left(self._summations[k][None], basis)[0]
+            )
         start = multiply_left(self._overlaps[k], self._start[k])
         self._overlaps[k + 1] = basis.reshape(-1, basis.shape[2]).T @ start.reshape(-1, start.shape[2])
 
@@ -229,7 +259,13 @@ class Sweeps:
         self._operators, self._mirror_operators = self._mirror_operators, self._operators
         self._interfaces.reverse()
         self._overlaps.reverse()
+        self._summations.reverse()
+        self._weights = self._weights and self._weights[::-1]
         self._is_mirrored = not self._is_mirrored
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
 
 
 def _relative_distance(approximation: np.ndarray, reference: np.ndarray) -> float:

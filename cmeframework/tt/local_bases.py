@@ -8,6 +8,21 @@ from cmeframework.tt.local_solvers import StepTooLongError
 
 _GRAM_PRECISION = 5e-8  # singular values below this share of the norm drown in a Gram matrix
 _WORTH_THINNING = 64
+_CHEAP_RANK = 16
+
+
+def rounded_basis(
+    matrix: np.ndarray, threshold: float, loose: float, protected: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Like `dominant_basis`, but it spans the orthonormal columns `protected` exactly."""
+    if protected is None:
+        return dominant_basis(matrix, threshold, loose, _CHEAP_RANK)
+    rest = matrix - protected @ (protected.T @ matrix)
+    if (norm := float(np.linalg.norm(rest))) <= threshold or protected.shape[1] == len(matrix):
+        return protected, norm
+    threshold = max(threshold, min(2 * _GRAM_PRECISION * norm, loose))
+    basis, discarded = dominant_basis(rest, threshold, loose, _CHEAP_RANK - protected.shape[1])
+    return _joined(protected, basis), discarded
 
 
 def dominant_basis(
@@ -37,7 +52,7 @@ def dominant_basis(
 
     tails = np.sqrt(np.maximum(np.append(np.cumsum(squares[::-1])[::-1], 0), 0) + dropped)
     rank = max(int(np.count_nonzero(tails > threshold)), 1)
-    rank = min(rank, max(cheap_rank, int(np.count_nonzero(tails > loose))))
+    rank = min(rank, max(cheap_rank, 1, int(np.count_nonzero(tails > loose))))
     basis = np.ascontiguousarray(vectors[:, :rank])
     if by_gram and not is_wide:
         basis = matrix @ (basis / np.sqrt(squares[:rank]))
@@ -48,10 +63,13 @@ def dominant_basis(
 def extended_basis(basis: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
     """Add up to `count` main directions of the unit columns `candidates` that the basis lacks."""
     missing = candidates - basis @ (basis.T @ candidates)
-    if (norm := np.linalg.norm(missing)) < 1e-14:
+    if (norm := np.linalg.norm(missing)) < 1e-14 or basis.shape[1] == len(basis):
         return basis
-    extra = dominant_basis(missing, 10 * _GRAM_PRECISION * norm)[0][
-        :, : min(count, len(basis) - basis.shape[1])
-    ]
-    extra -= basis @ (basis.T @ extra)
+    return _joined(basis, dominant_basis(missing, 10 * _GRAM_PRECISION * norm)[0][:, :count])
+
+
+def _joined(basis: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """Two orthonormal sets that are nearly orthogonal to each other, as one."""
+    extra = extra[:, : len(basis) - basis.shape[1]]
+    extra = extra - basis @ (basis.T @ extra)
     return np.hstack([basis, qr(extra, mode="economic", check_finite=False)[0]])

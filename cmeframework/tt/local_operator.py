@@ -40,6 +40,9 @@ class LocalOperator:
         finished += unfinished @ self.right[::-1].transpose(0, 2, 1).reshape(-1, self.shape[2])
         return finished.ravel()
 
+    def transposed(self) -> LocalOperator:
+        return LocalOperator(self.left.swapaxes(1, 2), self.core.transposed(), self.right.swapaxes(1, 2))
+
     def left_product(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The part of the operator up to this mode, applied to a core with any right size.
 

@@ -20,7 +20,8 @@ Apply = Callable[[np.ndarray], np.ndarray]
 _USUAL_PRODUCTS = 16
 _MOST_KRYLOV_VECTORS = 100
 _KRYLOV_BYTES = 4e8
-_ORTHOGONAL_TO_LAST = 3  # the Arnoldi relation, and so the residual, holds without full orthogonality
+_FEWEST_ORTHOGONAL = 8
+_CACHE_BYTES = 1.6e7
 _CALL_FLOPS = 1e6  # what the interpreter's share of one product would buy in arithmetic
 _MOST_DIRECT_FLOPS = 5e10
 _STIFF = 1e4
@@ -139,11 +140,13 @@ def _solve_in_krylov_space(
     basis = np.empty((most + 1, start.size))
     basis[0] = start / norm
     hessenberg = np.zeros((most + 1, most))
+    # The residual formula holds without full orthogonality, whose cost is that of memory traffic.
+    depth = max(_FEWEST_ORTHOGONAL, int(_CACHE_BYTES / start.nbytes))
     stride = 1 + int(4 * _CALL_FLOPS / (operator.flops + _CALL_FLOPS))
     next_check = min(max(3 * expected // 4 - stride, 3), most)
     for size in range(1, most + 1):
         vector = operator(basis[size - 1])
-        recent = slice(max(size - _ORTHOGONAL_TO_LAST, 0), size)
+        recent = slice(max(size - depth, 0), size)
         hessenberg[recent, size - 1] = overlaps = basis[recent] @ vector
         vector -= overlaps @ basis[recent]
         hessenberg[size, size - 1] = remainder = np.sqrt(vector @ vector)

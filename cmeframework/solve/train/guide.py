@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from cmeframework.solve.protocol import Factor, Reading
 from cmeframework.solve.train.field import Sums
-from cmeframework.solve.train.windows import mean_rate
+from cmeframework.solve.train.mean_field import mean_field_chains
 from cmeframework.spaces.generator import Generator
 from cmeframework.spaces.window import Window
 
@@ -21,7 +20,7 @@ _BULK_DEPTH = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """Each mode is treated as a chain of its own, with the rates that it has on average.
+    """The likelihood is carried back along each mode's mean-field chain.
 
     That is too confident, so the result is flattened: it is raised to `power`, and time passes in
     `stages` exponential waits.
@@ -73,23 +72,13 @@ class Guide:
     def focus(self, generator: Generator, sums: Sums, start: float, end: float) -> list[np.ndarray]:
         """The logarithm of weights that cover the reading's likelihood from `start` to `end`."""
         window = generator.window
-        # A rate that is zero now may not stay so.
-        marginals = [0.98 * np.maximum(marginal, 0) + 0.02 / len(marginal) for marginal in sums.marginals]
         likelihoods = self.log_likelihoods(window)
-        moves: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {mode: [] for mode in likelihoods}
-        for jump in generator.jumps:
-            coefficient, factors = mean_rate(jump)
-            for mode in jump.targets.keys() & moves.keys():
-                rate = coefficient * np.prod([f @ marginals[m] for m, f in factors.items() if m != mode])
-                moves[mode].append(
-                    (jump.targets[mode], rate * factors.get(mode, np.ones(window.sizes[mode])))
-                )
-
+        chains = mean_field_chains(generator, sums, likelihoods)
         remaining = self.reading.time - start
         first_stage = int(self.stages * (self.reading.time - end) / remaining)
         focus = [np.zeros(size) for size in window.sizes]
         for mode, logs in likelihoods.items():
-            messages = _backward_messages(np.exp(logs), moves[mode], remaining / self.stages, self.stages)
+            messages = chains[mode].messages(np.exp(logs), remaining, self.stages)
             with np.errstate(divide="ignore"):
                 focus[mode] = self.power * np.maximum(np.log(messages[first_stage:].max(axis=0)), _LOWEST_LOG)
         return focus
@@ -97,28 +86,3 @@ class Guide:
 
 def _envelope(table: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(table, axis, 0).reshape(table.shape[axis], -1).max(axis=1)
-
-
-def _backward_messages(
-    likelihood: np.ndarray, moves: list[tuple[np.ndarray, np.ndarray]], wait: float, stages: int
-) -> np.ndarray:
-    """Implicit Euler steps of a chain's backward equation, each scaled to a peak of 1.
-
-    The matrix has a dominant diagonal and one sign off it, so even tiny entries come out accurate.
-    """
-    size = len(likelihood)
-    sources = np.arange(size)
-    shifts = [np.clip(targets, 0, size - 1) - sources for targets, _ in moves]
-    width = int(max((np.abs(shift).max() for shift in shifts), default=0))
-    bands = np.zeros((3 * width + 1, size))
-    for shift, (_, rates) in zip(shifts, moves, strict=True):
-        bands[2 * width + shift, sources] -= wait * rates
-    bands[2 * width] = 0
-    bands = np.minimum(bands, 0)
-    bands[2 * width] = 1 - bands.sum(axis=0)
-    factors, pivots, _ = lapack.dgbtrf(bands, width, width)
-    messages = [likelihood]
-    for _ in range(stages):
-        message = lapack.dgbtrs(factors, width, width, messages[-1], pivots, trans=1)[0]
-        messages.append(message / message.max())
-    return np.maximum(messages, 0)

@@ -56,19 +56,21 @@ def evolve(
     experience: Experience,
     settings: Settings,
     inspect: Callable[[Evolution], None] = lambda draft: None,
+    counted: Sequence[np.ndarray] | None = None,
 ) -> Evolution:
-    """Solve dp/dt = sum of profile(t) operator p. `inspect` sees an early draft, and may raise to stop."""
+    """Solve dp/dt = sum of profile(t) operator p. `inspect` sees an early draft, and may raise to stop.
+
+    With `counted`, a share for each index of each mode, rounding keeps the sums of those shares.
+    """
     start = start.normalized()
     operators = [operator.tilted([-logs for logs in start.logs]) for operator in operators]
     time, finer = (_time_system(basis, profiles, duration) for basis in (scheme, scheme.refinement.finer))
-    sweeps = Sweeps(operators, time, start.cores, limits, experience)
-
-    if settings.backend == "ttpy" or settings.space.quantize:
-        trajectory, count, residual = _solve_with_time_last(start, operators, time, limits.tol, settings)
-        sweeps.adopt(trajectory)
-        return Evolution(
-            start, scheme, trajectory, sweeps.time_error(finer), count, 0, residual, max(residual, limits.tol)
-        )
+    weights = (
+        None
+        if counted is None
+        else [np.exp(logs - logs.max()) * share for logs, share in zip(start.logs, counted, strict=True)]
+    )
+    sweeps = Sweeps(operators, time, start.cores, limits, experience, weights)
 
     def so_far(unconverged: float) -> Evolution:
         return Evolution(
@@ -82,13 +84,34 @@ def evolve(
             accuracy=max(limits.tol, math.hypot(sweeps.discarded, unconverged)),
         )
 
-    sweeps.begin()
-    inspected = False
-    while not sweeps.sweep():
-        if not inspected and sweeps.unconverged < _DRAFT_ACCURACY:
-            inspect(so_far(0.0))
-            inspected = True
-    return so_far(sweeps.unconverged)
+    if settings.backend == "native" and not settings.space.quantize:
+        try:
+            sweeps.begin()
+            inspected = False
+            while not sweeps.sweep():
+                if not inspected and sweeps.unconverged < _DRAFT_ACCURACY:
+                    inspect(so_far(0.0))
+                    inspected = True
+            return so_far(sweeps.unconverged)
+        except StepTooLongError:
+            if not settings.step:  # a step that may not be shortened gets the slower, general solver
+                raise
+
+    trajectory, count, residual = _solve_with_time_last(start, operators, time, limits.tol, settings)
+    sweeps = Sweeps(operators, time, start.cores, limits, Experience())
+    try:
+        sweeps.adopt(trajectory)
+        time_error = sweeps.time_error(finer)
+    except StepTooLongError:
+        if not settings.step:
+            raise
+        time_error = _jump_at_start(trajectory, scheme, start)
+    return Evolution(start, scheme, trajectory, time_error, count, 0, residual, max(residual, limits.tol))
+
+
+def _jump_at_start(trajectory: Trajectory, scheme: TimeScheme, start: Field) -> float:
+    """A cruder measure of the error in time: the start is imposed only weakly."""
+    return (TensorTrain(trajectory.at(scheme.start)) - TensorTrain(start.cores)).norm()
 
 
 def _time_system(scheme: TimeScheme, profiles: Sequence[Chebyshev], duration: float) -> TimeSystem:

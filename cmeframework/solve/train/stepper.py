@@ -34,6 +34,8 @@ _BACKWARD_FLOOR = 0.01
 _LOOSE_SHARE = 0.5
 _EXPONENT_BY_MODES = ((5, 12), (1.0, 0.55))
 _MARGIN_SAFETY = 30.0
+_COUNTED = 10
+
 _NOISY_FLOW = 1.0
 _SUM_OVER_NORM = 4.0  # of a rounding error, which spreads wider than the distribution
 
@@ -95,6 +97,7 @@ class Stepper:
         self._directions = directions(window.layout)
         self._margins = _FIRST_MARGIN * self._directions.astype(float)
         self._margins_duration = math.inf
+        self._noise = 0.0
         rate = jump_rates(
             Generator.on(window, start.time, start.time), start.field.weighted(start.focus).sums
         )
@@ -118,7 +121,7 @@ class Stepper:
         before = field.weighted(focus).sums
         if before.log_total == -np.inf:
             raise SolverError(f"By time {front.time:g} all probability has left the state space. Enlarge it.")
-        corners = support(field.window, before, allowance)
+        corners = support(field.window, before, max(allowance, self._noise) / _MARGIN_SAFETY)
         window = checked_window(layout, corners[0] - margins[0], corners[1] + margins[1])
         focus = None if focus is None else moved_logs(focus, field.window, window)
         field = field.moved(window)
@@ -136,18 +139,25 @@ class Stepper:
             reference = kept if focus is None else evolution.end.weighted(focus).sums
             exposure = duration * math.exp(min(average.log_total - reference.log_total, 20))
             # Flows below the rounding noise say nothing of the window.
-            allowed = slack * max(allowance, _NOISY_FLOW * evolution.accuracy**1.5)
+            self._noise = _NOISY_FLOW * evolution.accuracy**1.5
+            allowed = slack * max(allowance, self._noise)
             traffic = Traffic.measure(generator, average, exposure, focus, allowed / _MARGIN_SAFETY)
             overflows = traffic.worst_face > 4 * allowed
             if overflows or slack == 1:
                 needed = np.maximum([corners[0] - traffic.reach[0], traffic.reach[1] - corners[1]], 0)
-                self._learn_margins(needed, margins if overflows else 0.7 * margins, duration)
+                # After a reading the distribution is narrow again, and needs the wide margins back.
+                remembered = 1.0 if overflows else 0.0 if guide is None else 0.7
+                self._learn_margins(needed, remembered * margins, duration)
             if overflows:
                 raise RetryError("The window keeps overflowing.")
             self._pace.check_time_error(evolution, duration, slack**0.5)
             return average, traffic
 
         start = field.rebased(_minus(self._weights(kept, margins), focus))
+        counted = None
+        if limits.loose_tol > budget.tol:
+            # Keeping a sum spreads the correction evenly, so the far tails are left out of it.
+            counted = [np.abs(m) / (np.abs(m) + limits.loose_tol / _COUNTED) for m in kept.marginals]
         pace = self._pace
         evolution = evolve(
             start,
@@ -159,6 +169,7 @@ class Stepper:
             pace.experience,
             self._settings,
             inspect,
+            counted,
         )
         average, traffic = inspect(evolution, 1.0)
         check_propensities(generator, average, 30 * evolution.accuracy)
@@ -203,16 +214,16 @@ class Stepper:
         if self._settings.space.quantize:  # a weight would raise the ranks between the digits
             return [np.zeros_like(marginal) for marginal in sums.marginals]
         spread = []
-        for marginal, reach in zip(sums.marginals, margins.max(axis=0), strict=True):
-            offsets = np.arange(-min(reach, 500), min(reach, 500) + 1)
-            kernel = np.exp(-6 * np.abs(offsets) / max(reach, 1))
-            smeared = np.convolve(marginal, kernel / kernel.sum())[offsets[-1] :][: len(marginal)]
-            spread.append((marginal + smeared) / 2)
+        for marginal, reach in zip(sums.marginals, np.minimum(margins.max(axis=0), 500), strict=True):
+            kernel = np.exp(-6 * np.abs(np.arange(-reach, reach + 1)) / max(reach, 1))
+            spread.append(
+                (marginal + np.convolve(marginal, kernel / kernel.sum())[reach:][: len(marginal)]) / 2
+            )
         return balancing_logs(spread)
 
     def _margins_for(self, duration: float) -> np.ndarray:
         ratio = duration / self._margins_duration
-        stretch = 1.0 if ratio == 0 else min(ratio, 8) if ratio > 1 else math.sqrt(ratio)
+        stretch = 1.0 if ratio == 0 else min(ratio, 8) ** 0.75 if ratio > 1 else math.sqrt(ratio)
         return np.ceil(self._margins * stretch).astype(np.int64)
 
     def _learn_margins(self, needed: np.ndarray, least: np.ndarray, duration: float) -> None:
@@ -226,6 +237,7 @@ def step_backward(message: Field, step: Step, settings: Settings) -> Field:
     message = message.moved(step.window).rebased(step.backward_logs).rounded(step.limits.tol / 2)
     if message.log_scale == -np.inf:
         return message
+
     time = -step.end
     while time < -step.start:
         stop = pace.next_stop(time, -step.start)
