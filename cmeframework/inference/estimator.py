@@ -225,8 +225,10 @@ class PosteriorEstimator:
         values, start = self._integrator.network.parameters, []
         for prior in self._priors.priors:
             low, median, high = prior.quantile([1e-3, 0.5, 1 - 1e-3])
-            value = values.get(prior.name, median)
-            start.append(np.clip(value, low, high) if prior.lower < value < prior.upper else median)
+            # The median of a prior that spans very many decades can be absurd.
+            guess = np.clip(1.0, low, high) if 0 < low < 1e-12 * high else median
+            value = values.get(prior.name, guess)
+            start.append(np.clip(value, low, high) if prior.lower < value < prior.upper else guess)
         return np.array(start)
 
     @contextmanager

@@ -8,6 +8,7 @@ Fresh likelihoods then measure the error of that train.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import astuple
 
 import numpy as np
@@ -96,14 +97,16 @@ class _Region:
         while True:
             size = min(int(_GROWTH * len(self._points)), budget - len(self._points))
             error = self._explore(max(size, self._least_round))
-            is_last = len(self._points) + 2 * self._least_round > budget
-            if is_last:
+            allowed = max(_GOOD_ENOUGH / 2, error.excess / 5)
+            if len(self._points) + 2 * self._least_round > budget:
                 _require_useful(error)
-            if error.excess < _WORTH_TABULATING or is_last:
-                component, error = self._conclude(max(_GOOD_ENOUGH / 2, error.excess / 5))
-                if error.excess < _GOOD_ENOUGH or is_last:
-                    return component, error
-                self._learn()
+                return self._conclude(allowed)
+            if error.excess < _WORTH_TABULATING:
+                with suppress(SolverError):  # a better surrogate may have lower ranks
+                    component, error = self._conclude(allowed)
+                    if error.excess < _GOOD_ENOUGH:
+                        return component, error
+                    self._learn()
 
     def _explore(self, size: int) -> PosteriorError:
         """Evaluate a round where the surrogate expects weight, and learn. Returns the earlier error."""
@@ -183,6 +186,5 @@ class _Region:
         return self._log_weight(points) + self._surrogate(points)
 
     def _log_widened(self, points: np.ndarray) -> np.ndarray:
-        return self._power * self._log_approximate(points) - (1 - self._power) * self._variables.log_volume(
-            points
-        )
+        log_volume = self._variables.log_volume(points)
+        return self._power * (self._log_approximate(points) + log_volume) - log_volume
