@@ -74,18 +74,18 @@ class PosteriorEstimator:
                     f"A PosteriorEstimator needs a {wanted.__name__}, not a {type(given).__name__}. Write "
                     "PosteriorEstimator(TimeIntegrator(StateSpace(network)), ParameterSpace(priors), noise)."
                 )
-        if not isinstance(seed, Integral) or seed < 0:
+        if not isinstance(seed, Integral) or int(seed) < 0:
             raise ModelError(f"`seed` must be a whole number that is not negative, not {seed!r}.")
-        self._integrator, self._priors, self._observation = (
-            integrator,
-            priors,
-            checked_observation(observation),
-        )
+        self._integrator: TimeIntegrator = integrator
+        self._priors: ParameterSpace = priors
+        self._observation: ObservationModel = checked_observation(observation)
         for name in priors.names:
             if name not in names_in(observation, "parameters"):
                 integrator.network.check_inferable(name)
-        self._method = checked_choice("method", method, ("auto", *METHOD_NAMES))
-        self._allowed, self._options, self._seed = methods_taking(method, options), options, int(seed)
+        self._method: str = checked_choice("method", method, ("auto", *METHOD_NAMES))
+        self._allowed: tuple[str, ...] = methods_taking(method, options)
+        self._options: dict[str, Any] = options
+        self._seed: int = int(seed)
         self._last: tuple[DataCopy, Likelihood] | None = None
 
     @property
@@ -122,7 +122,7 @@ class PosteriorEstimator:
         journal = None if checkpoint is None else Checkpoint(checkpoint, self._identity(likelihood), focused)
         try:
             with self._posed(data, likelihood, journal or focused) as (problem, batch_sizes):
-                if len(self._allowed) > 1 and likelihood.engine != "tt":
+                if len(self._allowed) > 1 and executor is None and likelihood.engine != "tt":
                     focused(problem.start)  # a list of states that outgrows its caps changes the engine
                 methods = ranked(self._allowed, problem, likelihood.engine)
                 method, fit = first_good_fit(methods, problem, self._seed, self._options)

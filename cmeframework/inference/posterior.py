@@ -196,7 +196,7 @@ class Posterior:
             chains = self._density.draws
         else:
             chains = self.sample(4 * draws, seed).to_numpy().reshape(4, draws, -1)
-        groups = {"posterior": {name: chains[..., k].copy() for k, name in enumerate(self.names)}}
+        groups: Any = {"posterior": {name: chains[..., k].copy() for k, name in enumerate(self.names)}}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def plot(self, *names: str, **options: Any) -> Any:
@@ -271,7 +271,7 @@ class Posterior:
     def _grid(self, name: str, grid: Any) -> np.ndarray:
         if np.ndim(grid) == 1:
             return np.asarray(grid, dtype=float)
-        if not (grid is None or (isinstance(grid, Integral) and grid > 1)):
+        if not (grid is None or (isinstance(grid, Integral) and int(grid) > 1)):
             raise ModelError(f"The grid of {name!r} must be a number of points or an array, not {grid!r}.")
         ends = self._density.quantiles(self.space.index(name), np.array([2e-4, 1 - 2e-4]))
         return np.linspace(ends[0], ends[1], int(grid or 128))

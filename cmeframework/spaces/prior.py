@@ -154,7 +154,7 @@ class Prior:
             low, middle, high = coordinate(self.quantile([0.01, 0.5, 0.99]))
             return float(abs(low + high - 2 * middle) / (high - low))
 
-        return LOGARITHM if lower_is_pole else min(CUBE_ROOT, LOGARITHM, key=skewness)
+        return LOGARITHM if lower_is_pole or skewness(LOGARITHM) < skewness(CUBE_ROOT) else CUBE_ROOT
 
 
 def _support(name: str, distribution: Any) -> tuple[float, float]:
@@ -194,10 +194,11 @@ def _scipy_family(distribution: Any) -> dict[str, Any] | None:
     from scipy import stats
 
     family = getattr(distribution, "dist", None)
-    if family is None or type(getattr(stats, str(family.name), None)) is not type(family):
+    name = str(getattr(family, "name", ""))
+    if family is None or type(getattr(stats, name, None)) is not type(family):
         return None
     return {
-        "name": family.name,
+        "name": name,
         "args": [float(value) for value in distribution.args],
         "kwds": {key: float(value) for key, value in sorted(distribution.kwds.items())},
     }

@@ -139,4 +139,5 @@ def _across_valleys(
     ways = (1 - shares) * points[:, None] + shares * tops
     along = tentatively(height, ways.reshape(-1, tops.shape[1])).reshape(ways.shape[:-1])
     # The peak closes every way from above, so any fall from an earlier height is a valley.
-    return (along < np.maximum.accumulate(along) - depth).any(axis=0).all(axis=1)
+    dips = along < np.maximum.accumulate(along) - depth
+    return np.all(np.any(dips, axis=0), axis=1)

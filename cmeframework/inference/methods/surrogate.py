@@ -31,6 +31,9 @@ class Surrogate:
         The attribute `scales` of the last surrogate, from which the search for the new ones starts.
     """
 
+    _frame: Warp
+    _process: GaussianProcess
+
     def __init__(
         self,
         warp: Warp,

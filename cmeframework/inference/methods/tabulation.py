@@ -30,7 +30,8 @@ def tabulate(
     points, log_drawn = propose(wider, _CHECKS, rng)
     exact = log_density(points)
     y, log_jacobian = warp.to_normal(points)
-    results, failure = [], None
+    results: list[tuple[Component, PosteriorError]] = []
+    failure = None
     for reach, size, tol in _RESOLUTIONS:
         basis = BSplineBasis(-reach, reach, size, degree=3)
         try:
