@@ -36,7 +36,7 @@ _EXPONENT_BY_MODES = ((5, 12), (1.0, 0.55))
 _MARGIN_SAFETY = 30.0
 _COUNTED = 10
 
-_NOISY_FLOW = 1.0
+_LOOSEST = 4e-4
 _SUM_OVER_NORM = 4.0  # of a rounding error, which spreads wider than the distribution
 
 
@@ -81,7 +81,7 @@ class Budget:
     def limits(self, duration: float, modes: int, settings: Settings) -> Limits:
         """On a long train the marginals feel rounding only at second order, so costly bonds may shed more."""
         exponent = float(np.interp(modes, *_EXPONENT_BY_MODES)) if self.favours_marginals else 1.0
-        loose = _LOOSE_SHARE * self.tol**exponent
+        loose = max(min(_LOOSE_SHARE * self.tol**exponent, _LOOSEST), _LOOSE_SHARE * self.tol)
         return Limits(self.rounding(duration), loose, settings.max_rank, settings.max_memory)
 
     def per_face(self, duration: float, modes: int) -> float:
@@ -139,7 +139,7 @@ class Stepper:
             reference = kept if focus is None else evolution.end.weighted(focus).sums
             exposure = duration * math.exp(min(average.log_total - reference.log_total, 20))
             # Flows below the rounding noise say nothing of the window.
-            self._noise = _NOISY_FLOW * evolution.accuracy**1.5
+            self._noise = evolution.accuracy**2 / 10 if guide is None else evolution.accuracy**1.5
             allowed = slack * max(allowance, self._noise)
             traffic = Traffic.measure(generator, average, exposure, focus, allowed / _MARGIN_SAFETY)
             overflows = traffic.worst_face > 4 * allowed
