@@ -34,6 +34,7 @@ ENGINE_NAMES = tuple(_ENGINES)
 
 _MOST_LISTED_STATES = 1e6
 _HOPELESS_STATES = 1e10
+_DEAREST_PAIR = 30.0
 _TRIAL_MEMORY = 5e8
 
 
@@ -101,15 +102,15 @@ def engine_choices(
     if (species := free_species(settings.space.network)) < 2:
         return [sparse]
     work = estimate_workload(settings, until, readings)
-    if work.states > _HOPELESS_STATES:
-        return [train] if species > 2 else [sparse]
-    transient = until < math.inf and settings.initial != "stationary"
-    if work.states > _MOST_LISTED_STATES or (
-        transient and not batched and _train_cost(work, len(readings)) < _list_cost(work, settings)
-    ):
-        return [train, sparse]
-    if species == 2:
-        return [sparse]
+    train_cost, transient = (
+        _train_cost(work, len(readings)),
+        until < math.inf and settings.initial != "stationary",
+    )
+    train_is_cheaper = transient and not batched and train_cost < _list_cost(work, settings)
+    if species == 2:  # a train is then one matrix factorisation, which saves little unless its rank is low
+        return [train, sparse] if train_is_cheaper and train_cost < _DEAREST_PAIR else [sparse]
+    if train_is_cheaper or work.states > _MOST_LISTED_STATES:
+        return [train, sparse] if work.states < _HOPELESS_STATES else [train]
     if settings.max_memory <= _TRIAL_MEMORY:
         return [sparse, train]
     return [replace(sparse, trial_memory=_TRIAL_MEMORY), train, sparse]
