@@ -43,9 +43,11 @@ class Recipe:
     step: float
     residual: float = 1e-5
     splines: int = 64
+    scheme: str = "chebyshev"
     basis_size: int = 8
     quantized: bool = True
     backend: str = "ttpy"
+    divided: bool = False  # by the stiffness matrix of time, which on short steps saves most iterations
 
     def pack(self, tensor: Tensor) -> Tensor:
         """The form that is solved on. The authors' scripts put the least significant digit first."""
@@ -113,9 +115,8 @@ class Stepper:
     """Equal space-time steps of one generator. Each solve starts from the solution of the one before."""
 
     def __init__(self, generator: TTOperator, recipe: Recipe) -> None:
-        scheme = time_scheme("chebyshev", recipe.basis_size)
-        # Our solver needs far fewer iterations on the same equations divided by the stiffness matrix.
-        scaling = np.linalg.inv(scheme.stiffness) if recipe.backend == "native" else np.eye(scheme.size)
+        scheme = time_scheme(recipe.scheme, recipe.basis_size)
+        scaling = np.linalg.inv(scheme.stiffness) if recipe.divided else np.eye(scheme.size)
         stiffness, mass = (TTOperator.rank_one([scaling @ x]) for x in (scheme.stiffness, scheme.mass))
         identity = TTOperator.identity(generator.shape)
         self.system = recipe.pack(identity.kron(stiffness) - recipe.step * generator.kron(mass))

@@ -5,18 +5,15 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 
-import cmeframework as cme
 from benchmarks import baseline, networks, peers, tasks
 from benchmarks.harness import Measurement
-from benchmarks.problems import PROBLEMS, answer, listed_states
+from benchmarks.problems import PROBLEMS, ListedForward, answer, listed_states
 from cmeframework.tt import quantize
-
-CONVERGENCE_BOX, CONVERGENCE_TIME, CONVERGENCE_STEP = (80, 128), 1024.0, 128.0
 
 # The posterior means and variances that the paper prints, by its method and by its Markov chain.
 _PRINTED = {
@@ -34,35 +31,37 @@ _PRINTED = {
 }
 
 
-def convergence(cases: Sequence[tuple[str, int, float, float]], measurement: Measurement) -> None:
-    """The gene model at fixed (scheme, basis size, step, tol), against `expm_multiply` on the same box."""
-    network = networks.gene()
-    exact = peers.solve_on_box(network, CONVERGENCE_BOX, CONVERGENCE_TIME, reflecting=True).ravel()
-    states = np.indices(CONVERGENCE_BOX).reshape(2, -1).T
-    space = baseline.reflecting_space(network, CONVERGENCE_BOX)
+def convergence(
+    scheme: str, sizes: Sequence[int], residuals: Sequence[float], measurement: Measurement
+) -> None:
+    """The gene model in steps of 128 to t = 1024, against `expm_multiply` on the same reflecting box."""
+    problem, box = ListedForward("gene", networks.gene, 1024.0), (80, 96)
+    exact = peers.solve_on_box(problem.network(), box, problem.time, reflecting=True)
     rows: list[dict[str, Any]] = []
     with measurement.timing():
-        for scheme, size, step, tol in cases:
+        for size, residual in product(sizes, residuals):
             started = time.process_time()
-            integrator = cme.TimeIntegrator(
-                space, "tt", tol, scheme=scheme, basis_size=size, step=step, threads=1
+            recipe = baseline.Recipe(
+                box, 128.0, residual, scheme=scheme, basis_size=size, quantized=False, backend="native"
             )
-            found = integrator.solve([CONVERGENCE_TIME]).at(CONVERGENCE_TIME).pmf(states)
-            error = np.abs(found - exact).max() / exact.max()
+            error = (
+                np.abs(baseline.forward(problem, recipe, baseline.Log()).to_dense() - exact).max()
+                / exact.max()
+            )
+            seconds = time.process_time() - started
             rows.append(
                 {
                     "Scheme": scheme,
-                    "Basis size": size,
-                    "Step": step,
-                    "tol": tol,
-                    "CPU s": time.process_time() - started,
+                    "Unknowns in time": size,
+                    "Residual": residual,
+                    "CPU s": seconds,
                     "Error/peak": error,
                 }
             )
-    for coarse, fine in pairwise(rows):
-        if all(coarse[key] == fine[key] for key in ("Scheme", "Basis size", "tol")):
-            fine["Order"] = np.log(coarse["Error/peak"] / fine["Error/peak"]) / np.log(
-                coarse["Step"] / fine["Step"]
+    if scheme != "chebyshev":
+        for (coarse, before), (fine, row) in pairwise(zip(sizes, rows, strict=True)):
+            row["Order"] = np.log(before["Error/peak"] / row["Error/peak"]) / np.log(
+                (fine - 1) / (coarse - 1)
             )
     measurement.figures["rows"] = rows
 
@@ -166,7 +165,7 @@ def _study_row(
 
 def study_baseline(observations: int, changes: dict[str, Any], measurement: Measurement) -> None:
     """The paper's algorithm and settings on the first observations of `gene`, with some settings changed."""
-    recipe, log = replace(baseline.PAPER["gene"], backend="native", **changes), baseline.Log()
+    recipe, log = replace(baseline.PAPER["gene"], backend="native", divided=True, **changes), baseline.Log()
     with measurement.timing():
         mean, sd, _ = baseline.infer(PROBLEMS["gene"], recipe, log, observations)
     measurement.figures |= log.largest()

@@ -6,7 +6,6 @@ from functools import partial
 
 from benchmarks import experiments
 from benchmarks.baseline import PAPER
-from benchmarks.experiments import CONVERGENCE_STEP as STEP
 from benchmarks.harness import ROOT, Results, Run, command, markdown_table
 
 PAGE = ROOT / "docs" / "paper.md"
@@ -27,13 +26,11 @@ _TITLES = {
     "joint_study": f"Gene model, first {_JOINT_OBSERVATIONS} of 64 observations: our joint method",
     "paper_settings": "Whole problems by the paper's algorithm, at the paper's settings",
 }
-_CONVERGENCE = {  # (scheme, basis size, step, tol)
-    "step/implicit_euler": [("implicit_euler", 9, STEP / parts, 1e-6) for parts in (2, 4, 8)],
-    "step/crank_nicolson": [("crank_nicolson", 9, STEP / parts, 1e-7) for parts in (2, 4, 8)],
-    "basis/chebyshev": [("chebyshev", size, STEP, 1e-11) for size in (2, 3, 4, 5, 6, 8)],
-    "tolerance/chebyshev": [
-        ("chebyshev", size, STEP, tol) for size in (3, 8) for tol in (1e-3, 1e-5, 1e-7, 1e-9)
-    ],
+_CONVERGENCE = {  # the scheme, the numbers of unknowns in time, and the residuals
+    "step/implicit_euler": ("implicit_euler", (9, 17, 33), (1e-5,)),
+    "step/crank_nicolson": ("crank_nicolson", (9, 17, 33), (1e-7,)),
+    "basis/chebyshev": ("chebyshev", (2, 3, 4, 5, 6, 8), (1e-10,)),
+    "tolerance/chebyshev": ("chebyshev", (3, 8), (1e-2, 1e-4, 1e-6, 1e-8)),
 }
 _POSTERIORS = [  # with the paper's time and storage
     ("gene", "joint", "21 min on 10 cores", 9.2),
@@ -53,7 +50,7 @@ _JOINT_STUDY = {
 }
 
 RUNS = [
-    *(Run(name, partial(experiments.convergence, cases)) for name, cases in _CONVERGENCE.items()),
+    *(Run(name, partial(experiments.convergence, *case)) for name, case in _CONVERGENCE.items()),
     Run("seir_forward/operator", experiments.seir_operator),
     Run("seir_forward/solution", experiments.seir_forward),
     Run("seir_smoothing/solution", experiments.seir_smoothing),

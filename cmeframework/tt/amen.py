@@ -155,7 +155,9 @@ class _Sweeper:
             elif norm > target:
                 self.x[k] = self.x[k] + system.solve_iteratively(residual, target)
             if k < len(self.x) - 1:
-                largest = max(largest, self._move_on(k, *self._truncate(system, rhs, self.x[k], share)))
+                # Truncation may give up a little of what was gained, and no more, or sweeps could diverge.
+                factors = self._truncate(system, rhs, self.x[k], 2 * target)
+                largest = max(largest, self._move_on(k, *factors))
         return largest
 
     def _mirror(self) -> None:
@@ -177,14 +179,14 @@ class _Sweeper:
     def _truncate(
         self, system: ProjectedOperator, rhs: np.ndarray, core: np.ndarray, allowed: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Factors of a core, of the lowest rank that keeps its residual within what is allowed."""
+        """Factors of a core, of the lowest rank that adds no more to its residual than is allowed."""
         left, values, right = svd(core.reshape(-1, core.shape[2]))
         right = values[:, None] * right
 
         def residual(rank: int) -> float:
             return float(np.linalg.norm(rhs - system @ (left[:, :rank] @ right[:rank]).reshape(core.shape)))
 
-        allowed = max(allowed, 1.5 * residual(len(values)))
+        allowed = np.hypot(allowed, residual(len(values)))
         ranks = range(1, min(len(values), self.max_rank))
         rank = 1 + bisect_left(ranks, True, key=lambda rank: residual(rank) <= allowed)
         return left[:, :rank], right[:rank]

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-_RESTART = 40
+from cmeframework.tt.cores import multiply_left, multiply_right
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+_RESTART = 30
 _RESTARTS = 3
 _NEGLIGIBLE = 1e-13  # what rounding leaves outside the band of a core
-_LARGEST_BLOCKS = 1 << 25  # numbers that the preconditioner may store
+_LARGEST_BANDS = 1 << 25  # numbers that a preconditioner may store
 
 
 def _half_product(left: np.ndarray, operator: np.ndarray, core: np.ndarray) -> np.ndarray:
@@ -52,52 +56,94 @@ class ProjectedOperator:
             return np.linalg.lstsq(matrix, rhs.ravel())[0].reshape(rhs.shape)
 
     def solve_iteratively(self, rhs: np.ndarray, error: float) -> np.ndarray:
-        """An approximate solution by GMRES, which stops at a residual of norm `error`."""
+        """An approximate solution by GMRES, which stops at a residual of norm `error`.
+
+        A cheap preconditioner comes first. If it does not do, a stronger one goes on from there.
+        """
+        solution, converged = self._gmres(rhs, error, self._mode_jacobi(), restarts=1)
+        if converged:
+            return solution
+        if 1 < len(self.left) < len(self.right) or len(self.right) == 1:
+            mirror = ProjectedOperator(self.right, self.middle.swapaxes(0, 3), self.left)
+            rest = mirror._gmres((rhs - self @ solution).T, error, mirror._slice_jacobi(), _RESTARTS)[0].T
+        else:
+            rest = self._gmres(rhs - self @ solution, error, self._slice_jacobi(), _RESTARTS)[0]
+        return solution + rest
+
+    def _gmres(
+        self, rhs: np.ndarray, error: float, precondition: Map, restarts: int
+    ) -> tuple[np.ndarray, bool]:
         from scipy.sparse.linalg import LinearOperator, gmres
 
         # Preconditioning on the right keeps the residual that GMRES sees the true one.
-        precondition = self._block_jacobi()
         system = LinearOperator(
             (rhs.size, rhs.size),
             lambda flat: (self @ precondition(flat.reshape(rhs.shape))).ravel(),
             dtype=float,
         )
-        flat, _ = gmres(system, rhs.ravel(), rtol=0.0, atol=error, restart=_RESTART, maxiter=_RESTARTS)
-        return precondition(flat.reshape(rhs.shape))
+        flat, failed = gmres(system, rhs.ravel(), rtol=0.0, atol=error, restart=_RESTART, maxiter=restarts)
+        return precondition(flat.reshape(rhs.shape)), not failed
 
-    def _block_jacobi(self) -> Callable[[np.ndarray], np.ndarray]:
-        """An approximate inverse that is exact in the mode, and diagonal in well-chosen bases of the bonds.
-
-        Each basis diagonalises the symmetric part of the operator averaged over the other two axes.
-        """
-        bands, below, above = _bands(self.middle)
-        if len(self.left) * bands[0, ..., 0].size * len(self.right) > _LARGEST_BLOCKS:
+    def _mode_jacobi(self) -> Map:
+        """An approximate inverse that is exact in the mode, and diagonal in a basis of each bond."""
+        rows, columns = _pattern(self.middle)
+        if not _bands_fit(len(self.left) * self.middle.shape[1] * len(self.right), rows, columns):
             return lambda core: core
-        traces = np.einsum("aiib->ab", self.middle)
-        left_basis, left = _diagonalize(self.left, traces @ np.einsum("ibi->b", self.right))
-        right_basis, right = _diagonalize(self.right, np.einsum("iai->a", self.left) @ traces)
-        # All blocks side by side are one band matrix, which LAPACK takes in a single call.
-        blocks = np.tensordot(right, np.tensordot(left, bands, 1), (1, 3))
-        factors, pivots, singular = lapack.dgbtrf(blocks.reshape(-1, bands.shape[2]).T, below, above)
-        if singular:
-            return lambda core: core
+        left_basis, left = self._diagonal_left()
+        weights = np.einsum("iai->a", self.left) @ np.einsum("aiib->ab", self.middle)
+        right_basis, right = _diagonalize(self.right, weights)
+        blocks = np.tensordot(right, np.tensordot(left, self.middle[:, rows, columns], 1), (1, 2))
+        solve = _band_solver(blocks.reshape(-1, len(rows)), rows, columns, self.middle.shape[1])
 
         def precondition(core: np.ndarray) -> np.ndarray:
-            rotated = _rotate(left_basis.T, core, right_basis).transpose(2, 0, 1)
-            solved, _ = lapack.dgbtrs(factors, below, above, rotated.ravel(), pivots)
-            return _rotate(left_basis, solved.reshape(rotated.shape).transpose(1, 2, 0), right_basis.T)
+            solved = solve(_rotate(left_basis.T, core, right_basis).transpose(2, 0, 1))
+            return _rotate(left_basis, solved.transpose(1, 2, 0), right_basis.T)
 
         return precondition
 
+    def _slice_jacobi(self) -> Map:
+        """An approximate inverse that is exact in the mode and the right bond together."""
+        rows, columns = _pattern(self.middle)
+        rank, size = len(self.right), self.middle.shape[1] * len(self.right)
+        if not _bands_fit(len(self.left) * size * rank, rows, columns):
+            return self._mode_jacobi()
+        basis, left = self._diagonal_left()
+        blocks = np.tensordot(np.tensordot(left, self.middle[:, rows, columns], 1), self.right, (2, 1))
+        tests, trials = np.indices((rank, rank)).reshape(2, -1)
+        rows, columns = np.add.outer(rank * rows, tests).ravel(), np.add.outer(rank * columns, trials).ravel()
+        solve = _band_solver(blocks.reshape(len(left), -1), rows, columns, size)
+        return lambda core: multiply_left(basis, solve(multiply_left(basis.T, core)))
 
-def _bands(core: np.ndarray) -> tuple[np.ndarray, int, int]:
-    """An operator's core as (left bond, column, LAPACK's band row, right bond), and its two bandwidths."""
+    def _diagonal_left(self) -> tuple[np.ndarray, np.ndarray]:
+        """The basis that diagonalises the symmetric part of the operator averaged over the other axes."""
+        return _diagonalize(self.left, np.einsum("aiib->ab", self.middle) @ np.einsum("ibi->b", self.right))
+
+
+def _pattern(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns at which an operator's core has entries, and its diagonal."""
     sizes = np.abs(core).max(axis=(0, 3))
-    rows, columns = np.nonzero(sizes > _NEGLIGIBLE * sizes.max())
-    below, above = int((rows - columns).max(initial=0)), int((columns - rows).max(initial=0))
-    bands = np.zeros((core.shape[0], core.shape[2], 2 * below + above + 1, core.shape[3]))
-    bands[:, columns, below + above + rows - columns] = core[:, rows, columns]
-    return bands, below, above
+    rows, columns = np.nonzero((sizes > _NEGLIGIBLE * sizes.max()) | np.eye(len(sizes), dtype=bool))
+    return rows, columns
+
+
+def _bands_fit(unknowns: int, rows: np.ndarray, columns: np.ndarray) -> bool:
+    return 3 * unknowns * (1 + np.abs(rows - columns).max()) <= _LARGEST_BANDS
+
+
+def _band_solver(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int) -> Map:
+    """The inverse of a block-diagonal matrix, from each block's entries at `rows` and `columns`.
+
+    All blocks side by side are one band matrix, which LAPACK takes in a single call.
+    """
+    below, above = int((rows - columns).max()), int((columns - rows).max())
+    bands = np.zeros((len(blocks), size, 2 * below + above + 1))
+    bands[:, columns, below + above + rows - columns] = blocks
+    factors, pivots, singular = lapack.dgbtrf(
+        bands.reshape(-1, bands.shape[2]).T, below, above, overwrite_ab=True
+    )
+    if singular:
+        return lambda array: array
+    return lambda array: lapack.dgbtrs(factors, below, above, array.ravel(), pivots)[0].reshape(array.shape)
 
 
 def _diagonalize(interface: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,4 +154,4 @@ def _diagonalize(interface: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
 
 
 def _rotate(left: np.ndarray, core: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return ((left @ core.reshape(len(core), -1)).reshape(-1, len(right)) @ right).reshape(core.shape)
+    return multiply_right(multiply_left(left, core), right)

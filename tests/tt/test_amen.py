@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cmeframework.errors import ModelError, SolverError, TooLargeError
+from cmeframework.solve.schemes import time_scheme
 from cmeframework.tt import TensorTrain, TTOperator, amen_solve
 from tests.tt.systems import SYSTEMS, convection, kronecker_sum
 
@@ -54,3 +55,18 @@ def test_failure_reports_residual_and_ranks():
         amen_solve(TTOperator.rank_one([np.diag([1.0, 0.0])] * 2), TensorTrain.rank_one([[1, 1]] * 2))
     with pytest.raises(ModelError, match="must all be the same"):
         amen_solve(operator, rhs.kron(rhs))
+
+
+def test_long_trapezoidal_step_needs_the_stronger_preconditioner():
+    size, scheme = 60, time_scheme("crank_nicolson", 9)
+    counts, eye, up = np.diag(np.arange(size, dtype=float)), np.eye(size), np.eye(size, k=-1)
+    decay = up.T @ counts - counts
+    generator = TTOperator.rank_one([counts, 2 * (up - eye)]) + kronecker_sum(
+        [13 * (up - eye) + decay / 4, 1.3 * decay]
+    )
+    operator = TTOperator.rank_one([eye, eye, scheme.stiffness]) - generator.kron(
+        TTOperator.rank_one([scheme.mass])
+    )
+    rhs = TensorTrain.rank_one([eye[2], eye[4], scheme.start])
+    result = amen_solve(operator, rhs, tol=1e-7, enrichment=8, max_sweeps=12)
+    assert (operator @ result.solution - rhs).norm() < 1e-7
