@@ -28,7 +28,7 @@ def full_description(network: ReactionNetwork) -> str:
     """The summary, and what follows from it."""
     declared = network.definition.kinds
     switches = [number_text(time) for time in network.switch_times]
-    sums = [(_conserved_sum(network, weights),) for weights in network.conserved_sums.tolist()]
+    sums: _Rows = [(_conserved_sum(network, weights),) for weights in network.conserved_sums.tolist()]
     separations = zip(network.reactions, network.propensities, strict=True)
     derived: dict[str, _Rows] = {
         "Switch times": [(", ".join(switches[:12]) + ", ..." * (len(switches) > 12),)] if switches else [],
