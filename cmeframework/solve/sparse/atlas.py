@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Guide = Callable[[np.ndarray], np.ndarray]
 
 _LOOKAHEAD = 2048  # a call to numpy costs as much as this many jumps, so small expansions are padded
+_WORK_PER_BYTE = 500  # jumps that a solve may follow for each byte of max_memory: by default, half an hour
 _BLOCK = 1 << 18  # jumps evaluated at once
 
 
@@ -31,8 +32,11 @@ class Atlas:
     counts: its guide's value, or 0 outside the box. The arrays may be longer than the atlas.
     """
 
-    def __init__(self, space: StateSpace, rates: Rates, max_memory: float) -> None:
+    def __init__(
+        self, space: StateSpace, rates: Rates, max_memory: float, max_work: float | None = None
+    ) -> None:
         self.jumps, self.law, self.max_memory = Jumps(space), rates, max_memory
+        self.max_work = max_work or _WORK_PER_BYTE * max_memory
         self._guide: Guide | None = None
         reactions, species = self.jumps.changes.shape
         # The factor allows for the spare capacity of the arrays, and for their copies while they grow.
@@ -86,7 +90,7 @@ class Atlas:
             self.law.refuse(state, self.jumps.possible(state[None])[0])
 
     def surround(self, core: np.ndarray, size: int, layers: int = 0) -> np.ndarray:
-        """`core` and the states it reaches, nearest first: `layers` layers, and more until there are `size`."""
+        """`core` and the states it reaches, nearest first: `layers` layers, then more up to `size`."""
         queue, seen = core.astype(np.int64), np.zeros(0, dtype=bool)
         head, tail, depth = 0, len(core), 0
         while True:

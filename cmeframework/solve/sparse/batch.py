@@ -29,7 +29,9 @@ _TRUSTED_FACTOR = 10.0  # a rate further than this from all pilots' may open rou
 _MOST_TRIES = 4  # as a pilot, before a point is left to the adaptive engine
 _FUTILE_PROBES = 3  # of lost points in one call, before the others are taken to be as unlikely
 _ROUGH_ERROR = 5.0  # of the log-likelihood in a probe
-_PROBE_MEMORY = 1e8
+_FIRST_PROBE_WORK = 2e9
+_LEAST_PROBE_WORK = 5e7
+_PROBE_WORK_FACTOR = 30.0  # times the work at the points that mattered
 
 
 @dataclass(frozen=True)
@@ -142,13 +144,12 @@ class SparseBatch:
 
     def _first_plan(self, points: np.ndarray) -> _Plan | None:
         """Begin at a point that is cheap to solve, since such a point tends to fit the readings."""
-        guesses, most = first_guesses(self._settings, self._names, points), self._settings.max_memory
-        trail = None
+        guesses, trail = first_guesses(self._settings, self._names, points), None
         for guess in guesses if len(guesses) > 1 else ():
             with suppress(TooLargeError):
-                if trail := self._planner.trail(guess, min(_PROBE_MEMORY, most))[0]:
+                if trail := self._planner.trail(guess, _FIRST_PROBE_WORK)[0]:
                     break
-        if not trail and not (trail := self._planner.trail(guess := guesses[0], most)[0]):
+        if not trail and not (trail := self._planner.trail(guess := guesses[0], None)[0]):
             return None
         return self._replan(trail, guess[None], np.array([self._strict_gap]), Region.around(guess[None]))
 
@@ -159,12 +160,11 @@ class SparseBatch:
         return self._plan
 
     def _probe(self, point: np.ndarray, depth: float) -> tuple[Draft | None, float]:
-        """A rough solve. Where poor points may be underestimated, one that is far dearer than the best is given up."""
-        most = self._settings.max_memory
+        """A rough solve. Where poor points may be underestimated, a very dear one is given up."""
         if depth == math.inf or self._plan is None or self._best == -math.inf:
-            return self._planner.trail(point, most)
+            return self._planner.trail(point, None)
         try:
-            return self._planner.trail(point, min(_PROBE_MEMORY + 50_000 * self._plan.whole.widest, most))
+            return self._planner.trail(point, _LEAST_PROBE_WORK + _PROBE_WORK_FACTOR * self._plan.draft.work)
         except TooLargeError:
             return None, -math.inf
 
@@ -183,7 +183,7 @@ class SparseBatch:
 
 
 def _spread_out(points: np.ndarray, logs: np.ndarray, excess: np.ndarray) -> list[int]:
-    """Up to a chunk of the points: the likeliest, then those that are badly served and far from the others."""
+    """Up to a chunk of the points: the likeliest, then those badly served and far from the others."""
     ranks = np.argsort(np.argsort(points, axis=0), axis=0) / len(points)
     chosen, distance = [int(np.argmax(logs))], np.full(len(points), np.inf)
     while len(chosen) < min(LANES, len(points)):

@@ -133,7 +133,7 @@ class Corridor:
     def log_likelihoods(
         self, start: np.ndarray, points: Points, kept: list[np.ndarray] | None = None
     ) -> np.ndarray:
-        """NaN at points that are stiff or have a rate that is not valid. `kept` collects the vectors around each stage."""
+        """NaN where a point is stiff or has an invalid rate. `kept` gets each stage's first and last laws."""
         logs, failed = np.zeros((len(start), LANES)), points.flags()
         vectors = self.gates[0].forward(start, points, logs)
         for stage, flow, gate, cutoff in zip(
@@ -164,7 +164,7 @@ class Corridor:
         return Survey(logs, in_threads(visits, range(len(behind)), threads), fits, _fit(start, first[:, :-1]))
 
     def _messages(self, points: Points) -> list[np.ndarray]:
-        """The likelihood of what is to come, up to factors: on the start's states, and at the end of each stage."""
+        """The likelihood of what is to come, up to factors: at the start, and at each stage's end."""
         messages, kept, failed = np.ones((1, 1, LANES)), [], points.flags()
         for i in reversed(range(len(self.stages))):
             messages = self.gates[i + 1].backward(messages, points)

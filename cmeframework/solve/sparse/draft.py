@@ -44,15 +44,18 @@ class Support:
         index.add(states)
         return self._followed_by(index.states[len(self) :])
 
-    def dilated(self, laws: Laws, layers: int) -> Support:
-        """With the valid states within `layers` jumps, forwards or backwards, of those that are needed."""
+    def dilated(self, laws: Laws, sideways: np.ndarray, layers: int) -> Support:
+        """With the valid states within `layers` jumps, forwards or backwards, of those that are needed.
+
+        `sideways` are further shifts, to states that only another start leads to.
+        """
         index = StateIndex(self.states)
         seeds = (self.need >= min(_SEEDING_NEED, self.need.max(initial=0) / 1e3)) & (layers > 0)
         layer = self.states.compress(seeds, axis=0)
         for _ in range(layers):
             done = len(index)
             laws.successors(layer, index.add)
-            index.add(layer, -laws.jumps.changes)
+            index.add(layer, np.vstack([-laws.jumps.changes, sideways]))
             layer = index.states[done:]
             if len(index) > 8 * len(self) + 1000:
                 break
@@ -60,15 +63,16 @@ class Support:
         valid = ~(np.isnan(laws.shapes_at(new).sum(axis=1)) | laws.jumps.excluded(new))
         return replace(self, searched=seeds)._followed_by(new[valid])
 
-    def trimmed(self, laws: Laws) -> Support:
+    def trimmed(self, laws: Laws, sideways: np.ndarray) -> Support:
         """The core and its rim. Only states that have been `searched` can be in the core.
 
         The rim must surround the core even where the need falls steeply, or a gap could not open there.
         """
         need = np.where(self.searched, self.need, np.minimum(self.need, 1.0))
-        beside = np.zeros(len(self) + 1, dtype=bool)
-        beside[laws.successors(self.states[need > 1], StateIndex(self.states).find)] = True
-        return replace(self, need=need).where(need > np.where(beside[:-1], _NEIGHBOUR_NEED, 1 / RIM))
+        core, index, least = self.states[need > 1], StateIndex(self.states), np.full(len(self) + 1, 1 / RIM)
+        least[laws.successors(core, index.find)] = _NEIGHBOUR_NEED
+        least[index.find(core, sideways)] = 0
+        return replace(self, need=need).where(need > least[:-1])
 
     def need_at(self, states: np.ndarray) -> np.ndarray:
         return np.append(self.need, 0.0)[StateIndex(self.states).find(states)]
@@ -89,6 +93,7 @@ class Draft:
     stages: list[Stage]
     supports: list[Support]
     cutoffs: np.ndarray  # of each stage's Poisson series
+    work: float  # of the dearest stage in a rough solve
     division: int = 1  # of the Magnus steps
 
     def core(self) -> Draft:
@@ -108,6 +113,7 @@ class Draft:
             start_depth=min(self.start_depth, other.start_depth),
             supports=[own.joined(x.states) for own, x in zip(self.supports, other.supports, strict=True)],
             cutoffs=np.minimum(self.cutoffs, other.cutoffs),
+            work=max(self.work, other.work),
         )
 
     def unsearched_visits(self, survey: Survey) -> np.ndarray:

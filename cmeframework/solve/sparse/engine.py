@@ -40,12 +40,16 @@ class _Sequel:
 
 
 class SparseEngine:
-    """Solves on a list of reachable states that grows and shrinks with the probability."""
+    """Solves on a list of reachable states that grows and shrinks with the probability.
+
+    With `max_work`, the engine is for rough probes: it gives a leg up after following about that many
+    jumps, and does not warn. By default, the limit follows `settings.max_memory`.
+    """
 
     name = "sparse"
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, max_work: float | None = None) -> None:
+        self.settings, self._max_work = settings, max_work
         self._network = settings.space.network
         self._jumps = Jumps(settings.space)
         self._sequel: _Sequel | None = None
@@ -79,7 +83,7 @@ class SparseEngine:
             budget, fit = tol, 1.0
         error = ErrorEstimate(
             truncation=float(min(ledger.missed / fit, 1.0) + ledger.boxed),
-            rounding=2 * math.ulp(1.0) * math.sqrt(ledger.iterations),
+            rounding=2 * math.ulp(1.0) * math.sqrt(ledger.iterations) + float(ledger.round_off),
             time=float(min(ledger.relative_error + ledger.absolute_error / fit, 1.0)),
         )
         stats = {
@@ -88,7 +92,7 @@ class SparseEngine:
         }
         lost = max(start.lost_mass + ledger.lost, 1 - end.probabilities.sum())
         result = self._distribution(end, until, min(lost, 1.0), start.error + error)
-        return Leg(start, result, Route(tuple(ledger.route), budget), stats)
+        return Leg(start, result, Route(tuple(ledger.route), budget, ledger.work), stats)
 
     def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
         cloud = listed(distribution, self.settings)
@@ -113,7 +117,9 @@ class SparseEngine:
         return SparseDistribution(self._network, time, float(lost), error, cloud.states, cloud.probabilities)
 
     def _new_atlas(self) -> Atlas:
-        return Atlas(self.settings.space, Rates.frozen(self._network, 0.0), self.settings.max_memory)
+        return Atlas(
+            self.settings.space, Rates.frozen(self._network, 0.0), self.settings.max_memory, self._max_work
+        )
 
     def _product(
         self, distribution: Distribution, cloud: Cloud, logs: np.ndarray
@@ -128,7 +134,7 @@ class SparseEngine:
     def _towards(
         self, reading: Reading, cloud: Cloud, start: float, until: float
     ) -> tuple[Cloud, Ledger, float, float]:
-        """Propagate with a loss that is small beside the reading's probability, whatever that turns out to be.
+        """Propagate with a loss that is small beside the reading's probability, however small that is.
 
         Also returns the budget that took, and the fit: the reading's likelihood over that of the best state.
         """
@@ -152,10 +158,10 @@ class SparseEngine:
                 break
             # While the reading is out of reach, its fit says nothing about the depth that is needed.
             budget = max(min(tol * fit, budget) / 4, min(budget, 1e-8) ** 1.7, _DEEPEST_BUDGET)
-        if log_total > -np.inf and missed > max(fit * tol * 10, fit * 1e-6):
+        if self._max_work is None and log_total > -np.inf and missed > fit * max(10 * tol, 1e-6):
             warnings.warn(
-                f"The reading {reading.label or f'at time {reading.time:g}'} is too unlikely for floating-point "
-                "numbers, so its likelihood is underestimated. Check that row, the noise and the rates.",
+                f"The reading at time {reading.time:g} is too unlikely for floating-point numbers, so its "
+                "likelihood is underestimated. Check that row, the noise and the rates.",
                 CMEWarning,
                 stacklevel=2,
             )

@@ -27,7 +27,7 @@ _NO_SUMS = np.empty((0, 0, LANES))
 
 
 class Piece(NamedTuple):
-    """A time with constant rates: the channels' scales (chunk, channel, lane), and its length (chunk, lane)."""
+    """A time with constant rates: their scales (chunk, channel, lane), and its length (chunk, lane)."""
 
     table: np.ndarray
     duration: np.ndarray

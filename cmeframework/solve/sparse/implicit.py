@@ -116,7 +116,7 @@ def leap(
     horizon: float,
     allowance: Callable[[float], Allowance],
 ) -> tuple[Step | None, bool]:
-    """The longest step up to `horizon` that stays on `support` and meets its errors; None if all are too short.
+    """The longest step up to `horizon` that stays on `support` and meets its errors, or None.
 
     Errors beyond the relative one that `allowance(duration)` gives count as loss. Also says
     whether the support, rather than the basis, limited the step.
@@ -149,13 +149,16 @@ def leap(
     probabilities[support], dropped[support], used[support] = values[:inner], 0, True
     dropped[exits] += values[inner:]
     error = min(errors.sum() / mass, relative) + FINEST_RELATIVE_ERROR / 10
-    return Step(duration, probabilities, dropped, used, 0.0, krylov.size, error, excess), cramped
+    # Slow rates are known only to the last digit of the fast ones beside them, as long as the law moves.
+    moved = np.abs(values[:inner] - start[support]).sum()
+    round_off = math.ulp(1.0) * duration * (chain.exit @ values) * moved
+    return Step(duration, probabilities, dropped, used, 0.0, krylov.size, error, excess, round_off), cramped
 
 
 def leap_back(
     chain: Chain, values: np.ndarray, duration: float, start: np.ndarray, end: np.ndarray, tol: float
 ) -> np.ndarray:
-    """exp(duration Aᵀ) values, with a relative error of `tol` where the step's `start` and `end` give weight."""
+    """exp(duration Aᵀ) values, to a relative `tol` where the step's `start` and `end` give weight."""
     weight, total = start + end, values @ end
     generator, left, horizon = chain.generator(), duration, duration
     while left > 0 and values.any():

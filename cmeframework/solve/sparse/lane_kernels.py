@@ -171,7 +171,7 @@ def carry(
     size: int,
     logs: np.ndarray,
 ) -> np.ndarray:
-    """Move weighted rows to new places, scale each lane to sum to 1, and add the sum's logarithm to `logs`."""
+    """Move weighted rows to new places, scale each lane to sum to 1, and add the log sum to `logs`."""
     moved, scales = np.zeros((len(vectors), size, LANES)), np.empty(LANES)
     for chunk in range(len(vectors)):
         old, new, total = vectors[chunk], moved[chunk], splat(0.0)

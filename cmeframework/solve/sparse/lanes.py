@@ -56,7 +56,7 @@ def in_threads(task: Callable[[Item], Result], items: Sequence[Item], threads: i
 def in_blocks(
     task: Callable[[np.ndarray], Result], points: np.ndarray, rows: int, work: float, threads: int | None
 ) -> list[Result]:
-    """Run `task` on blocks of points. A chunk has vectors of `rows` rows, and `work` edges in all its stages."""
+    """Run `task` on blocks of points. A chunk's vectors have `rows` rows, and it follows `work` edges."""
     chunks = -(-len(points) // LANES)
     threads = thread_count(threads) if work * chunks > _LEAST_SHARED_WORK else 1
     most = max(min(_BLOCK_ROWS // (rows + 1), int(_BLOCK_WORK / (work + 1))), 1)
@@ -143,7 +143,7 @@ def larger(typing: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def entry(typing: Any, offsets: Any, values: Any, place: Any, table: Any, vector: Any) -> Any:
-    """values[place] × the lanes of `vector` at offsets[2 place] × those of `table` at offsets[2 place + 1]."""
+    """values[place] × `vector` at offsets[2 place] × `table` at offsets[2 place + 1]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         offsets, values, table, vector = (

@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from cmeframework.solve.sparse.route import Relocation, Stretch
     from cmeframework.solve.sparse.uniformization import Step
 
-_WORK_PER_BYTE = 500  # jumps that a solve may follow for each byte of max_memory: by default, half an hour
-_TRIAL_SHARE = 0.003  # of that work, spent before its pace is held against a solve
+_TRIAL_SHARE = 0.004  # of the work allowed, spent before its pace is held against a solve
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Allowance:
 
 
 def step_share(fraction_of_time: float, steps_before: int) -> float:
-    """A step's part of an allowance. Half goes by time, and half by count, for steps that grow geometrically."""
+    """A step's part of an allowance: half by time, and half by count, for steps that keep growing."""
     return (fraction_of_time + 20 / ((steps_before + 20) * (steps_before + 21))) / 2
 
 
@@ -49,6 +48,7 @@ class Ledger:
     missed: float = 0.0  # the rest of it, weighted by the guide
     relative_error: float = 0.0
     absolute_error: float = 0.0
+    round_off: float = 0.0  # in stiff factorisations
     steps: int = 0
     implicit_steps: int = 0
     iterations: int = 0
@@ -65,6 +65,7 @@ class Ledger:
         self.missed += dropped @ atlas.weight[gone]
         self.relative_error += step.relative_error
         self.absolute_error += step.absolute_error
+        self.round_off += step.round_off
         self.steps += 1
         self.iterations += step.iterations
         self.work += step.work
@@ -78,6 +79,6 @@ class Ledger:
 
     def check_pace(self, atlas: Atlas, work_to_come: float) -> None:
         """Refuse a solve that would take far too long."""
-        limit = _WORK_PER_BYTE * atlas.max_memory
+        limit = atlas.max_work
         if self.work > _TRIAL_SHARE * limit and self.work + work_to_come > limit:
             raise atlas.too_large(f"would need some {self.work + work_to_come:.0e} operations to finish")

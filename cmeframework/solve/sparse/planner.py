@@ -39,14 +39,17 @@ class Planner:
         """The whole corridor, and its core, which also has longer steps and shorter series."""
         return self._corridor(draft, 2), self._corridor(draft.core(), 1)
 
-    def trail(self, point: np.ndarray, max_memory: float) -> tuple[Draft | None, float]:
-        """The states that a rough solve uses, and its log-likelihood; None if the readings are impossible."""
+    def trail(self, point: np.ndarray, max_work: float | None) -> tuple[Draft | None, float]:
+        """The states that a rough solve uses, and its log-likelihood; None if the readings are impossible.
+
+        `max_work` is that of `SparseEngine`.
+        """
         for tol in _ROUGH_TOLS:
-            settings = replace(settings_at(self._settings, self._names, point, tol), max_memory=max_memory)
-            supports, cutoffs, log_likelihood = self._filter(SparseEngine(settings), point)
+            engine = SparseEngine(settings_at(self._settings, self._names, point, tol), max_work)
+            draft, log_likelihood = self._filter(engine, point)
             if log_likelihood > -np.inf:
-                return Draft(self._start, tol * 1e-6, self._stages, supports, cutoffs), log_likelihood
-            if max(map(len, supports)) > _MOST_STATES_TO_RETRY:
+                return draft, log_likelihood
+            if max(map(len, draft.supports)) > _MOST_STATES_TO_RETRY:
                 break
         return None, -np.inf
 
@@ -73,29 +76,40 @@ class Planner:
             gain = (survey.log_likelihoods[logs > -np.inf] - logs[logs > -np.inf]).max(initial=0)
             layers = min(2 * layers, _MOST_LAYERS) if layers and gain > 0.01 else max(layers // 2, 1)
             logs = survey.log_likelihoods
-        draft = self._each_support(draft, Support.trimmed)
+        draft = self._each_support(draft, lambda support, laws: support.trimmed(laws, self._sideways))
         return self._with_enough_steps(draft, points, allowed), survey.log_likelihoods[: len(pilots)]
 
     @cached_property
     def _start(self) -> Start:
         return lane_start(self._settings, self._names)
 
-    def _filter(self, engine: SparseEngine, point: np.ndarray) -> tuple[list[Support], np.ndarray, float]:
-        """Each stage's states and Poisson cutoff, up to a reading that is impossible, and the log-likelihood."""
+    @cached_property
+    def _sideways(self) -> np.ndarray:
+        """A step up and down in each species that starts at random and is part of a conserved sum."""
+        states, network = self._start.states, self._settings.space.network
+        chosen = (states != states[:1]).any(axis=0) & np.any(network.conserved_sums, axis=0)
+        steps = np.eye(len(network.species), dtype=np.int64)[chosen]
+        return np.vstack([steps, -steps])
+
+    def _filter(self, engine: SparseEngine, point: np.ndarray) -> tuple[Draft, float]:
+        """The engine's states as a draft, which ends at an impossible reading, and the log-likelihood."""
         readings = [reading_at(reading, self._names, point) for reading in self._readings if reading]
-        law, supports, cutoffs, total = engine.start(), [], [], 0.0
+        law, supports, cutoffs, work, total = engine.start(), [], [], 0.0, 0.0
         for stage, reading in zip(self._stages, self._readings, strict=True):
             leg = engine.forward(law, stage.end, readings[:1])
             supports.append(Support.untried(leg.route.states() if leg.route.parts else law.states))
             cutoffs.append(min(leg.route.cutoff, LOOSEST_CUTOFF))
+            work = max(work, leg.route.work)
             law, log_likelihood = engine.weigh(leg.end, readings.pop(0)) if reading else (leg.end, 0.0)
             if (total := total + log_likelihood) == -np.inf:
                 break
-        return supports, np.array(cutoffs), total
+        return Draft(
+            self._start, engine.settings.tol * 1e-6, self._stages, supports, np.array(cutoffs), work
+        ), total
 
     def _surveyed(self, draft: Draft, points: Points, layers: int) -> tuple[Draft, Survey]:
         """The draft with more states and longer series, and the pilots' paths in it."""
-        trial = self._each_support(draft, lambda support, laws: support.dilated(laws, layers))
+        trial = self._each_support(draft, lambda support, laws: support.dilated(laws, self._sideways, layers))
         trial = replace(
             trial, cutoffs=draft.cutoffs / RIM, start=draft.start.covering(points, draft.start_depth)
         )

@@ -57,7 +57,7 @@ class Region:
 
 
 def first_guesses(settings: Settings, names: Sequence[str], points: np.ndarray) -> list[np.ndarray]:
-    """Points that may be typical: the model's own if it is among `points`, their median, and a few of them."""
+    """Points that may be typical: the model's own if it is in range, the median, and a few others."""
     parameters, middle = settings.space.network.parameters, np.sort(points, axis=0)[len(points) // 2]
     own = np.array([parameters.get(name, value) for name, value in zip(names, middle, strict=True)])
     guesses = [own] if Region.around(points).holds(own[None])[0] else []

@@ -90,10 +90,11 @@ class Relocation:
 
 @dataclass(frozen=True)
 class Route:
-    """The parts of a leg in the order of time, and the probability of the paths that it left out."""
+    """The parts of a leg in the order of time, the probability of the paths left out, and their cost."""
 
     parts: tuple[Stretch | Relocation, ...]
     cutoff: float
+    work: float = 0.0
 
     def states(self) -> np.ndarray:
         """All the states used."""

@@ -68,7 +68,7 @@ class Section:
         failed: np.ndarray,
         check_size: Callable[[int], None],
     ) -> Section:
-        """With more states, on which one chunk of points, starting from `laws` on `states`, loses under `depth`."""
+        """With enough states that one chunk, starting from `laws` on `states`, loses less than `depth`."""
         index = StateIndex(self.flow.states)
         index.add(states[laws.max(axis=1) > depth / (10 * len(laws))])
         while True:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Laws:
-    """Each propensity as shape(counts) × scale(inferred parameters, time, and any counts entangled with them)."""
+    """Each propensity as shape(counts) × scale(inferred parameters, time, counts entangled with them)."""
 
     def __init__(self, jumps: Jumps, propensities: Iterable[Expr], names: Sequence[str]) -> None:
         self.jumps, self.network = jumps, jumps.network

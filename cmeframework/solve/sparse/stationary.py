@@ -87,7 +87,7 @@ def _check_growth(atlas: Atlas) -> None:
 
 
 def _search(atlas: Atlas, depth: float, farthest: int, patient: bool = True) -> _Candidate:
-    """Explore outwards from where the probability gathers, until one class holds it with a rim below `depth`."""
+    """Explore outwards from the probability, until one class holds it with a rim below `depth`."""
     _check_growth(atlas)
     origin = atlas.states[0].copy()
     support, visited, best_rim = atlas.surround(np.zeros(1, dtype=int), _FIRST_SEARCH), 0, np.inf
@@ -197,6 +197,7 @@ def _several_exist(network: ReactionNetwork, settled: list[_Candidate]) -> Model
         for mode in modes
     )
     return ModelError(
-        f"The network has several stationary distributions: from its initial counts it can settle at or around "
-        f"({first}) or ({second}), and never pass between them. Start it in one of them, or solve to a late time."
+        "The network has several stationary distributions: from its initial counts it can settle at or "
+        f"around ({first}) or ({second}), and never pass between them. "
+        "Start it in one of them, or solve to a late time."
     )

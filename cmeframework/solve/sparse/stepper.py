@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
@@ -16,11 +17,13 @@ from cmeframework.solve.sparse.uniformization import MOST_TICKS, Step, spread
 _DEEPEST_IMPLICIT_LOSS = 1e-30
 _CHEAP_WORK = 3e8  # explicit steps, whose error is known exactly, do all that costs less
 _MANY_STATES = 30_000
-_GROWING_STEPS = 1000  # at most this many more are expected of implicit steps that still grow freely
+_EXPONENTIAL_GROWTH = 1.6  # of the pace as the work done doubles: 2 if exponential, √2 if linear
+_MOST_GROWTH = 100.0  # that is foreseen
+_GROWING_STEPS = 30  # implicit steps may be still growing until then, so their pace means little
 
 
 class Stepper:
-    """Carries a cloud over `duration` at the atlas's rates, by explicit steps unless implicit ones cost less."""
+    """Carries a cloud over `duration` at the atlas's rates, by explicit or, if cheaper, implicit steps."""
 
     def __init__(self, atlas: Atlas, cloud: Cloud, duration: float, allowance: Allowance) -> None:
         self._atlas, self._duration, self._allowance, self._ledger = atlas, duration, allowance, Ledger()
@@ -35,6 +38,7 @@ class Stepper:
         # Implicit steps: the next one's length (0 while there are none), its spare states over its live
         # ones, and the explicit work to do before trying again.
         self._horizon, self._margin, self._patience = 0.0, 1.0, 0.0
+        self._paces: list[tuple[float, float, float]] = []  # the work done, the pace and the time left
         # The explicit steps since the last entry in the route.
         self._used, self._stretch = np.zeros(0, dtype=bool), 0.0
 
@@ -70,12 +74,19 @@ class Stepper:
         self._ticks = min(2 * self._ticks, MOST_TICKS if len(self._atlas) < _MANY_STATES else MOST_TICKS / 3)
         self._patience -= step.work
         self._used, self._stretch = padded(self._used, len(step.used)) | step.used, self._stretch + duration
-        work_to_come = step.work * self._left / duration
-        if work_to_come > _CHEAP_WORK and not self._horizon:
-            # Until implicit steps have had their turn, only their being too large speaks against them.
-            tried = self._ledger.implicit_steps or self._implicit_work(np.flatnonzero(step.used)) == math.inf
-            self._ledger.check_pace(self._atlas, work_to_come if tried else 0.0)
+        if not self._horizon:
+            self._check_pace(step.work / duration)
         return step
+
+    def _check_pace(self, pace: float) -> None:
+        """Judge the work to come by the work per unit of time, and by its growth if that is exponential."""
+        self._paces.append((self._ledger.work, pace, self._left))
+        _, earlier, left = self._paces[bisect_left(self._paces, (self._ledger.work / 2,))]
+        growth = 1.0
+        if pace > _EXPONENTIAL_GROWTH * earlier and left > self._left:
+            rate = math.log(pace / earlier) / (left - self._left)
+            growth = math.exp(min(rate * self._left / 2, math.log(_MOST_GROWTH)))
+        self._ledger.check_pace(self._atlas, pace * self._left * growth)
 
     def _explicit_work(self, duration: float) -> float:
         per_tick = np.count_nonzero(self._probabilities) * (self._atlas.rates.shape[1] + 2) + 500
@@ -114,10 +125,8 @@ class Stepper:
             self._close_stretch()
             laws = start[step.used], step.probabilities[step.used]
             self._ledger.route.append(Stretch(atlas.states[step.used], atlas.law, step.duration, laws))
-            steps = self._left / max(step.duration, self._horizon)
-            self._ledger.check_pace(
-                atlas, work * (min(steps, _GROWING_STEPS) if step.duration == horizon else steps)
-            )
+            if self._ledger.implicit_steps > _GROWING_STEPS and step.duration < horizon:
+                self._check_pace(work / step.duration)
         return step
 
     def _implicit_allowance(self, duration: float) -> Allowance:

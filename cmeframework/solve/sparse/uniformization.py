@@ -34,6 +34,7 @@ class Step:
     iterations: int
     relative_error: float = 0.0
     absolute_error: float = 0.0
+    round_off: float = 0.0
 
 
 def poisson_weights(mean: float, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
