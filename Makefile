@@ -35,7 +35,7 @@ examples: .venv/installed-dev
 
 # Run the notebooks and store their outputs.
 notebooks: .venv/installed-dev
-	$(BIN)/jupyter-execute --inplace tutorials/*.ipynb
+	TQDM_DISABLE=1 $(BIN)/jupyter-execute --inplace tutorials/*.ipynb
 
 api: .venv/installed-base
 	$(BIN)/python -m docs.generate_api

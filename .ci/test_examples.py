@@ -53,3 +53,13 @@ def test_notebook(path, root):
         "store its outputs"
     )
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": root / "tutorials"}}).execute()
+
+
+def test_a_wheel_holds_the_examples_and_the_list_of_names(tmp_path):
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", ROOT]
+    subprocess.run(install, check=True)
+    script = (
+        "import cmeframework.cli as cli; assert 'site' in cli.__file__; cli.main(['example', '-o', '..'])"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", check=True)
+    assert (tmp_path / "eyam.xml").read_bytes() == (ROOT / "models/eyam.xml").read_bytes()

@@ -61,7 +61,7 @@ class _Scale:
             ax.set(**{f"{direction}scale": "log"})
             axis.set_minor_formatter(NullFormatter())
         else:
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=2))
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
         ax.set(**{f"{direction}lim": (self.low, self.high)})
         if labelled:
             axis.set_label_text(literal(self.name))
@@ -123,7 +123,8 @@ def _marginal(ax: Axes, posterior: Posterior, scale: _Scale, truth: Mapping[str,
     ax.plot(grid, prior, "--", color=PRIOR)
     if name in truth:
         ax.axvline(truth[name], **_TRUTH)
-    ax.set(ylim=(-0.01 * density.max(), 1.1 * density.max()), yticks=[])
+    top = np.clip(prior.max(), density.max(), 1.6 * density.max())  # a steep prior must not flatten it
+    ax.set(ylim=(-0.01 * top, 1.08 * top), yticks=[])
     ax.spines["left"].set_visible(False)
     ax.set_title(
         f"{literal(name)} = {_rounded(posterior.mean()[name], posterior.std()[name])}", size="medium"

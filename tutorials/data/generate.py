@@ -52,7 +52,7 @@ def camera(rng: np.random.Generator) -> None:
 def fixed_cells(rng: np.random.Generator) -> None:
     gene, spots = switching_gene(0.6, 1.2, 40, 1), cme.BinomialObservation({"mRNA": 0.7})
     cme.write_table(
-        cme.simulate_data(gene, spots, [1, 2, 5], cells=200, seed=rng), FOLDER / "fixed_cells.csv"
+        cme.simulate_data(gene, spots, [1, 2, 5], cells=500, seed=rng), FOLDER / "fixed_cells.csv"
     )
 
 
