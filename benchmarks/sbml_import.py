@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 import time
 
 from cmeframework import Reaction, ReactionNetwork
@@ -27,19 +28,24 @@ def sbml_text(reactions: int, prefix: str) -> str:
     return ReactionNetwork(dict.fromkeys(species, 10), parameters, channels).to_sbml()
 
 
-def import_seconds(reactions: int) -> float:
-    """The least CPU time of several imports, each with names that no cache has seen."""
-    times = []
-    for repeat in range(REPEATS):
-        text = sbml_text(reactions, "draft_").replace("draft_", f"n{reactions}_{repeat}_")
-        start = time.process_time()
+def import_seconds(reactions: int, repeat: int) -> float:
+    """The mean CPU time of an import, with names that no cache has seen.
+
+    Small models are imported more often, so that both sizes meet as many garbage collections.
+    """
+    draft = sbml_text(reactions, "draft_")
+    copies = max(SIZES) // reactions
+    texts = [draft.replace("draft_", f"n{reactions}_{repeat}_{copy}_") for copy in range(copies)]
+    start = time.process_time()
+    for text in texts:
         ReactionNetwork.from_sbml(text)
-        times.append(time.process_time() - start)
-    return min(times)
+    return (time.process_time() - start) / copies
 
 
 def main() -> None:
-    small, large = map(import_seconds, SIZES)
+    ReactionNetwork.from_sbml(sbml_text(10, "warm_up_"))
+    rounds = [[import_seconds(size, repeat) for size in SIZES] for repeat in range(REPEATS)]
+    small, large = map(statistics.median, zip(*rounds, strict=True))
     print(f"{SIZES[0]} reactions: {small:.3f} s; {SIZES[1]} reactions: {large:.3f} s")
     print(f"ratio {large / small:.1f} (at most {LARGEST_RATIO})")
 
