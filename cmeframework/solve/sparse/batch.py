@@ -111,7 +111,7 @@ class SparseBatch:
                     logs[pilots], waiting[pilots] = max(logs[pilots[0]], rough), False
                     futile += depth < math.inf and self._best > -math.inf
                     continue
-                draft = draft.joined(trail)
+                draft = draft.joined(self._planner.deepened(trail, points[pilots[0]]))
             wanted = np.minimum(allowed[pilots], 1.0) / 10.0 ** tries[pilots]
             plan = self._replan(draft, points[pilots], wanted, plan.region)
             tries[pilots] += 1
@@ -151,6 +151,7 @@ class SparseBatch:
                     break
         if not trail and not (trail := self._planner.trail(guess := guesses[0], None)[0]):
             return None
+        trail = self._planner.deepened(trail, guess)
         return self._replan(trail, guess[None], np.array([self._strict_gap]), Region.around(guess[None]))
 
     def _replan(self, draft: Draft, pilots: np.ndarray, allowed: np.ndarray, region: Region) -> _Plan:

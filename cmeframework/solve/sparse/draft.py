@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 RIM = 30.0  # a corridor reaches to states that are needed this many times less than those of its core
 LOOSEST_CUTOFF = 1e-3
 _SEEDING_NEED = 0.3  # the neighbours of states that are needed less are not tried
+_FREE_STATES, _FREE_STATES_PER_STAGE = 1500, 60  # these cost little beside the Python around them
 _NEIGHBOUR_NEED = 1e-4  # a direct neighbour of the core stays in the rim down to this need
 
 
@@ -63,14 +64,18 @@ class Support:
         valid = ~(np.isnan(laws.shapes_at(new).sum(axis=1)) | laws.jumps.excluded(new))
         return replace(self, searched=seeds)._followed_by(new[valid])
 
-    def trimmed(self, laws: Laws, sideways: np.ndarray) -> Support:
+    def trimmed(self, laws: Laws, sideways: np.ndarray, least_need: float) -> Support:
         """The core and its rim. Only states that have been `searched` can be in the core.
 
         The rim must surround the core even where the need falls steeply, or a gap could not open there.
         """
         need = np.where(self.searched, self.need, np.minimum(self.need, 1.0))
-        core, index, least = self.states[need > 1], StateIndex(self.states), np.full(len(self) + 1, 1 / RIM)
-        least[laws.successors(core, index.find)] = _NEIGHBOUR_NEED
+        core, index, least = (
+            self.states[need > 1],
+            StateIndex(self.states),
+            np.full(len(self) + 1, least_need),
+        )
+        least[laws.successors(core, index.find)] = min(_NEIGHBOUR_NEED, least_need)
         least[index.find(core, sideways)] = 0
         return replace(self, need=need).where(need > least[:-1])
 
@@ -100,6 +105,12 @@ class Draft:
         return replace(
             self, supports=[x.where(x.need > 1) for x in self.supports], cutoffs=self.cutoffs * RIM
         )
+
+    def least_need(self) -> float:
+        """Where the rim ends. A small corridor can afford routes that only very different points take."""
+        needs = np.concatenate([support.need for support in self.supports])
+        surplus = len(needs) - _FREE_STATES - _FREE_STATES_PER_STAGE * len(self.supports)
+        return min(np.partition(needs, surplus)[surplus], 1 / RIM) if surplus > 0 else 0.0
 
     def faded(self, factor: float) -> Draft:
         """The same with less regard for the points that it was made for."""

@@ -53,6 +53,7 @@ class SparseEngine:
         self._network = settings.space.network
         self._jumps = Jumps(settings.space)
         self._sequel: _Sequel | None = None
+        self._spare_atlases: list[Atlas] = []
 
     def start(self) -> SparseDistribution:
         initial = self.settings.initial
@@ -79,7 +80,9 @@ class SparseEngine:
         if ahead:
             end, ledger, budget, fit = self._towards(ahead[0], cloud, start.time, until)
         else:
-            end, ledger = propagate(self._new_atlas(), cloud, start.time, until, Allowance(tol, tol))
+            atlas = self._take_atlas(None)
+            end, ledger = propagate(atlas, cloud, start.time, until, Allowance(tol, tol))
+            self._leave_atlas(atlas, end)
             budget, fit = tol, 1.0
         error = ErrorEstimate(
             truncation=float(min(ledger.missed / fit, 1.0) + ledger.boxed),
@@ -116,10 +119,21 @@ class SparseEngine:
     ) -> SparseDistribution:
         return SparseDistribution(self._network, time, float(lost), error, cloud.states, cloud.probabilities)
 
-    def _new_atlas(self) -> Atlas:
-        return Atlas(
-            self.settings.space, Rates.frozen(self._network, 0.0), self.settings.max_memory, self._max_work
-        )
+    def _take_atlas(self, guide: ReadingGuide | None) -> Atlas:
+        """The atlas of the last leg, unless another thread has it."""
+        try:
+            atlas = self._spare_atlases.pop()
+        except IndexError:
+            rates = Rates.frozen(self._network, 0.0)
+            atlas = Atlas(self.settings.space, rates, self.settings.max_memory, self._max_work)
+        atlas.follow(guide)
+        return atlas
+
+    def _leave_atlas(self, atlas: Atlas, end: Cloud) -> None:
+        """Keep the surroundings of a leg's end, where the next leg is likely to start."""
+        if np.count_nonzero(atlas.exit[: len(atlas)] < np.inf) > 1.5 * len(end.states) + 2000:
+            atlas.keep(atlas.add(end.states))
+        self._spare_atlases[:] = [atlas]
 
     def _product(
         self, distribution: Distribution, cloud: Cloud, logs: np.ndarray
@@ -144,8 +158,8 @@ class SparseEngine:
         )
         if resumed and until == reading.time:
             return resumed.cloud, resumed.ledger, resumed.budget, resumed.fit
-        atlas, guide = self._new_atlas(), ReadingGuide(self._network, reading, cloud.states)
-        atlas.follow(guide)
+        guide = ReadingGuide(self._network, reading, cloud.states)
+        atlas = self._take_atlas(guide)
         budget = resumed.budget if resumed else max(tol * _USUAL_FIT, _DEEPEST_BUDGET)
         while True:
             middle, first = propagate(atlas, cloud, start, until, Allowance(budget, tol))
@@ -165,6 +179,7 @@ class SparseEngine:
                 CMEWarning,
                 stacklevel=2,
             )
+        self._leave_atlas(atlas, end)
         fit = max(fit, 1e-300)
         self._sequel = _Sequel(reading, middle.probabilities, end, second, budget, fit)
         return middle, first, budget, fit

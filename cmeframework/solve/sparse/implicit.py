@@ -151,7 +151,7 @@ def leap(
     error = min(errors.sum() / mass, relative) + FINEST_RELATIVE_ERROR / 10
     # Slow rates are known only to the last digit of the fast ones beside them, as long as the law moves.
     moved = np.abs(values[:inner] - start[support]).sum()
-    round_off = math.ulp(1.0) * duration * (chain.exit @ values) * moved
+    round_off = math.ulp(1.0) / 4 * duration * (chain.exit @ values) * moved
     return Step(duration, probabilities, dropped, used, 0.0, krylov.size, error, excess, round_off), cramped
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from cmeframework.errors import TooLargeError
 from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.sparse.corridor import Corridor, Survey
 from cmeframework.solve.sparse.draft import LOOSEST_CUTOFF, RIM, Draft, Support
@@ -21,6 +23,8 @@ from cmeframework.solve.sparse.stages import Laws, stages_until
 
 _ROUGH_TOLS = (0.5, 1e-10, 1e-50)  # the finer ones are for readings that seem impossible
 _MOST_STATES_TO_RETRY = 20_000
+_MOST_STATES_TO_DEEPEN = (8000, 1500)  # in all stages
+_DEEPENING_WORK = 1e8
 _MOST_ROUNDS = 40
 _MOST_LAYERS = 64
 _MOST_DIVISIONS = 4096
@@ -53,6 +57,20 @@ class Planner:
                 break
         return None, -np.inf
 
+    def deepened(self, trail: Draft, point: np.ndarray) -> Draft:
+        """The trail with those of finer solves, as long as they are small.
+
+        Local widening cannot find a route that runs apart from the others for several stages.
+        """
+        for tol, most_states in zip(_ROUGH_TOLS[1:], _MOST_STATES_TO_DEEPEN, strict=True):
+            if sum(map(len, trail.supports)) > most_states:
+                break
+            engine = SparseEngine(settings_at(self._settings, self._names, point, tol), _DEEPENING_WORK)
+            with suppress(TooLargeError):
+                finer, log_likelihood = self._filter(engine, point)
+                trail = trail.joined(finer) if log_likelihood > -np.inf else trail
+        return trail
+
     def widened(self, draft: Draft, pilots: np.ndarray, allowed: np.ndarray) -> tuple[Draft, np.ndarray]:
         """A draft whose core misses about `allowed` of each pilot's likelihood, and those log-likelihoods.
 
@@ -72,11 +90,13 @@ class Planner:
             deep = (draft.cutoffs > trial.cutoffs / RIM).all() and draft.start_depth > trial.start_depth / RIM
             if (layers and deep and (added <= allowed).all()) or not rounds_left:
                 break
-            draft = replace(draft, supports=[x.where(x.need > 1 / RIM) for x in draft.supports])
+            least = draft.least_need()
+            draft = replace(draft, supports=[x.where(x.need > least) for x in draft.supports])
             gain = (survey.log_likelihoods[logs > -np.inf] - logs[logs > -np.inf]).max(initial=0)
             layers = min(2 * layers, _MOST_LAYERS) if layers and gain > 0.01 else max(layers // 2, 1)
             logs = survey.log_likelihoods
-        draft = self._each_support(draft, lambda support, laws: support.trimmed(laws, self._sideways))
+        least = draft.least_need()
+        draft = self._each_support(draft, lambda support, laws: support.trimmed(laws, self._sideways, least))
         return self._with_enough_steps(draft, points, allowed), survey.log_likelihoods[: len(pilots)]
 
     @cached_property

@@ -156,3 +156,20 @@ def test_marginals_are_not_widened_for_points_that_do_not_matter():
 def test_marginals_respect_the_memory_cap():
     with pytest.raises(TooLargeError, match="max_memory"):
         SparseMarginals(settings(birth_death(), max_memory=1e6), ["b"], [1.0], ["X"])(np.array([[1e5]]))
+
+
+def test_a_route_that_runs_apart_for_several_stages():
+    network = mass_action({"X": 9}, {"2 X -> 0": "pair", "X -> 0": "single"}, {"pair": 1.0, "single": 1.0})
+    values = {1.0: 1.0, 2.0: 3.0, 3.0: 8.0, 4.0: 9.0}
+    batch = SparseBatch(
+        settings(network), ["pair", "single"], [noisy(t, "X", y, 0.6) for t, y in values.items()]
+    )
+    for pair, single in [(0.5, 0.5), (0.1, 0.1), (0.06, 2.0)]:
+        laws = [
+            ((-2,), lambda x, t, k=pair: k * x[0] * (x[0] - 1) / 2),
+            ((-1,), lambda x, t, k=single: k * x[0]),
+        ]
+        chain = DenseChain([10], laws)
+        weights = {time: stats.norm.pdf(value, np.arange(10), 0.6) for time, value in values.items()}
+        expected = chain.smooth(chain.point((9,)), weights).log_likelihood
+        assert batch(np.array([[pair, single]])) == pytest.approx([expected], abs=1e-6)
