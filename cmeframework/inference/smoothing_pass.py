@@ -139,6 +139,10 @@ def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Seque
             best = _with_error_at_most(
                 best, change * np.sqrt(best.engine.settings.tol / coarse.engine.settings.tol)
             )
+        elif change > coarse.error.total:  # the estimate fell short by that factor, and may do so again
+            best = replace(
+                best, errors=[_scaled(error, change / coarse.error.total) for error in best.errors]
+            )
         if change <= _ACCEPTED * tol:
             break
     _warn_if_doubtful(best, tol)
@@ -205,7 +209,7 @@ def _promotion(prior: Distribution, posterior: Distribution, tol: float) -> floa
         (counts, before), (later_counts, after) = prior._table((name,)), posterior._table((name,))
         _, kept, later_kept = np.intersect1d(counts, later_counts, assume_unique=True, return_indices=True)
         ratios = after[later_kept] / np.maximum(before[kept], tol)
-        largest = ratios.max(initial=largest, where=before[kept] < _RARE)
+        largest = np.fmax.reduce(ratios, initial=largest, where=before[kept] < _RARE)
     return float(largest)
 
 

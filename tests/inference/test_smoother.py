@@ -1,5 +1,6 @@
 """Prediction, filtering, smoothing and smoothed paths on both engines, against the dense reference."""
 
+from contextlib import nullcontext
 from math import comb
 
 import numpy as np
@@ -102,15 +103,18 @@ def test_an_outlier_is_explained_by_the_legs_before_it(engine):
     assert distance(result.at(2.0), chain, expected.filtered[2.0]) < 1e-5
 
 
-@slow_on_trains
+@both_engines
 def test_many_mild_readings_that_push_a_hidden_count_into_its_tail(engine):
     network = cme.ReactionNetwork({"X": 0}, {}, [cme.Reaction("X -> 0", rate=1e-3)])
     solver = integrator(network, engine, initial={"X": stats.poisson(5)})
     data = pd.DataFrame({"time": np.arange(1.0, 41), "X": 32.0})
     chain = dense_birth_death(0.0, 1e-3)
     expected = chain.smooth(stats.poisson.pmf(np.arange(60), 5), gaussian(chain, data, "X", [1], 12.0))
-    result = cme.Smoother(solver, cme.GaussianObservation({"X": 12.0})).filter(data)
-    assert abs(result.log_likelihood - expected.log_likelihood) <= result.error.total < 1e-3
+    # The posterior lies where the start has 1e-11, which a train's rounding cannot resolve. It must say so.
+    with pytest.warns(cme.CMEWarning, match="engine='sparse'") if engine == "tt" else nullcontext():
+        result = cme.Smoother(solver, cme.GaussianObservation({"X": 12.0})).filter(data)
+    assert abs(result.log_likelihood - expected.log_likelihood) <= result.error.total
+    assert engine == "tt" or result.error.total < 1e-3
 
 
 def test_an_exact_reading_that_needs_a_rare_event_long_before():
