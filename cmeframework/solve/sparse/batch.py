@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from cmeframework.errors import TooLargeError
+from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.sparse.corridor import Corridor
 from cmeframework.solve.sparse.draft import Draft
@@ -175,7 +176,8 @@ class SparseBatch:
             return 0.0
         tol = self._settings.tol / (100 * len(self._readings))
         engine = SparseEngine(settings_at(self._settings, self._names, point, tol))
-        law, total = engine.start(), 0.0
+        law: Distribution = engine.start()
+        total = 0.0
         for reading in (reading_at(reading, self._names, point) for reading in self._readings):
             law, log_likelihood = engine.weigh(engine.forward(law, reading.time, [reading]).end, reading)
             if (total := total + log_likelihood) == -math.inf:

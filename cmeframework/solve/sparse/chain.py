@@ -26,10 +26,7 @@ class Chain:
         """The chain on some of the expanded states of an atlas."""
         position = np.full(len(atlas), len(numbers), dtype=np.uint32)
         position[numbers] = np.arange(len(numbers))
-        states, targets, rates = (
-            array.take(numbers, axis=0) for array in (atlas.states, atlas.targets, atlas.rates)
-        )
-        return cls(states, position.take(targets), rates)
+        return cls(atlas.states[numbers], position[atlas.targets[numbers]], atlas.rates[numbers])
 
     def __len__(self) -> int:
         return len(self.states)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -150,7 +150,10 @@ class Corridor:
     def survey(self, start: np.ndarray, points: Points, threads: int) -> Survey:
         """The forward-backward pass for one chunk."""
         ahead: list[np.ndarray] = []
-        passes = [lambda: self.log_likelihoods(start, points, ahead), lambda: self._messages(points)]
+        passes: list[Callable[[], Any]] = [
+            lambda: self.log_likelihoods(start, points, ahead),
+            lambda: self._messages(points),
+        ]
         logs, (first, *behind) = in_threads(lambda run: run(), passes, threads)
         possible = logs > -np.inf
 

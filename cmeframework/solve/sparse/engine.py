@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,15 +28,23 @@ _DEEPEST_BUDGET = 1e-285
 
 
 @dataclass(frozen=True)
+class _Passage:
+    """A propagation, the loss it was allowed, and its reading's likelihood over the best state's."""
+
+    end: Cloud
+    ledger: Ledger
+    budget: float
+    fit: float = 1.0
+
+
+@dataclass(frozen=True)
 class _Sequel:
-    """The rest of the way to a reading, which a leg that stopped short of it had to compute anyway."""
+    """What a leg that stopped short of a reading has learnt for the next, which starts from `start`."""
 
     reading: Reading
     start: np.ndarray
-    cloud: Cloud
-    ledger: Ledger
-    budget: float
-    fit: float
+    known: _Passage
+    reaches_reading: bool  # whether `known` is the whole rest of the way
 
 
 class SparseEngine:
@@ -51,7 +59,7 @@ class SparseEngine:
     def __init__(self, settings: Settings, max_work: float | None = None) -> None:
         self.settings, self._max_work = settings, max_work
         self._network = settings.space.network
-        self._jumps = Jumps(settings.space)
+        self._jumps, self._tol = Jumps(settings.space), settings.tol * _LOSS_SHARE
         self._sequel: _Sequel | None = None
         self._spare_atlases: list[Atlas] = []
 
@@ -74,16 +82,14 @@ class SparseEngine:
         return self._distribution(cloud, 0.0, 0.0, error)
 
     def forward(self, start: Distribution, until: float, ahead: Sequence[Reading] = ()) -> Leg:
-        cloud, tol = listed(start, self.settings), self.settings.tol * _LOSS_SHARE
+        cloud, tol = listed(start, self.settings), self._tol
         if until == start.time:
             return Leg(start, self._distribution(cloud, until, start.lost_mass, start.error), Route((), tol))
         if ahead:
-            end, ledger, budget, fit = self._towards(ahead[0], cloud, start.time, until)
+            passage = self._towards(ahead[0], cloud, start.time, until)
         else:
-            atlas = self._take_atlas(None)
-            end, ledger = propagate(atlas, cloud, start.time, until, Allowance(tol, tol))
-            self._leave_atlas(atlas, end)
-            budget, fit = tol, 1.0
+            passage = self._passage(cloud, start.time, until, tol, None)
+        end, ledger, fit = passage.end, passage.ledger, passage.fit
         error = ErrorEstimate(
             truncation=float(min(ledger.missed / fit, 1.0) + ledger.boxed),
             rounding=2 * math.ulp(1.0) * math.sqrt(ledger.iterations) + float(ledger.round_off),
@@ -95,7 +101,7 @@ class SparseEngine:
         }
         lost = max(start.lost_mass + ledger.lost, 1 - end.probabilities.sum())
         result = self._distribution(end, until, min(lost, 1.0), start.error + error)
-        return Leg(start, result, Route(tuple(ledger.route), budget, ledger.work), stats)
+        return Leg(start, result, Route(tuple(ledger.route), passage.budget, ledger.work), stats)
 
     def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
         cloud = listed(distribution, self.settings)
@@ -145,22 +151,35 @@ class SparseEngine:
         product = Cloud(cloud.states.take(kept, axis=0), weights[kept])
         return self._distribution(product, distribution.time, 0.0, distribution.error), log_total
 
-    def _towards(
-        self, reading: Reading, cloud: Cloud, start: float, until: float
-    ) -> tuple[Cloud, Ledger, float, float]:
-        """Propagate with a loss that is small beside the reading's probability, however small that is.
-
-        Also returns the budget that took, and the fit: the reading's likelihood over that of the best state.
-        """
-        sequel, tol = self._sequel, self.settings.tol * _LOSS_SHARE
-        resumed = (
-            sequel if sequel and sequel.reading is reading and sequel.start is cloud.probabilities else None
-        )
-        if resumed and until == reading.time:
-            return resumed.cloud, resumed.ledger, resumed.budget, resumed.fit
-        guide = ReadingGuide(self._network, reading, cloud.states)
+    def _passage(
+        self, cloud: Cloud, start: float, until: float, budget: float, guide: ReadingGuide | None
+    ) -> _Passage:
         atlas = self._take_atlas(guide)
-        budget = resumed.budget if resumed else max(tol * _USUAL_FIT, _DEEPEST_BUDGET)
+        end, ledger = propagate(atlas, cloud, start, until, Allowance(budget, self._tol))
+        self._leave_atlas(atlas, end)
+        return _Passage(end, ledger, budget)
+
+    def _towards(self, reading: Reading, cloud: Cloud, start: float, until: float) -> _Passage:
+        """Propagate with a loss that is small beside the reading's probability."""
+        sequel, guide = self._sequel, ReadingGuide(self._network, reading, cloud.states)
+        if not (sequel and sequel.reading is reading and sequel.start is cloud.probabilities):
+            passage, rest = self._deep_enough(reading, guide, cloud, start, until)
+            self._sequel = _Sequel(reading, passage.end.probabilities, rest, reaches_reading=True)
+            return passage
+        if sequel.reaches_reading and until == reading.time:
+            return sequel.known
+        passage = replace(
+            self._passage(cloud, start, until, sequel.known.budget, guide), fit=sequel.known.fit
+        )
+        self._sequel = _Sequel(reading, passage.end.probabilities, passage, reaches_reading=False)
+        return passage
+
+    def _deep_enough(
+        self, reading: Reading, guide: ReadingGuide, cloud: Cloud, start: float, until: float
+    ) -> tuple[_Passage, _Passage]:
+        """The ways to `until` and on to the reading, with ever smaller budgets until it is resolved."""
+        atlas, tol = self._take_atlas(guide), self._tol
+        budget = max(tol * _USUAL_FIT, _DEEPEST_BUDGET)
         while True:
             middle, first = propagate(atlas, cloud, start, until, Allowance(budget, tol))
             end, second = propagate(atlas, middle, until, reading.time, Allowance(budget, tol))
@@ -181,8 +200,7 @@ class SparseEngine:
             )
         self._leave_atlas(atlas, end)
         fit = max(fit, 1e-300)
-        self._sequel = _Sequel(reading, middle.probabilities, end, second, budget, fit)
-        return middle, first, budget, fit
+        return _Passage(middle, first, budget, fit), _Passage(end, second, budget, fit)
 
 
 def _normalised(cloud: Cloud, logs: np.ndarray) -> tuple[np.ndarray, float]:

@@ -81,7 +81,7 @@ class Krylov:
                 vector -= overlap @ known
                 self._hessenberg[: len(known), self.size] += overlap
             self._hessenberg[len(known), self.size] = norm = np.linalg.norm(vector)
-            self._invariant = norm < 1e-30 or len(known) == len(vector)
+            self._invariant = bool(norm < 1e-30) or len(known) == len(vector)
             self._basis[len(known)] = vector / max(norm, 1e-30)
             self.size += 1
         return self.size > before

@@ -64,6 +64,9 @@ def in_blocks(
     return in_threads(task, np.split(points, LANES * (np.arange(1, blocks) * chunks // blocks)), threads)
 
 
+_operation: Any = intrinsic  # its type would make callers pass the typing context
+
+
 class _VectorType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")
@@ -89,7 +92,7 @@ def _splat(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
-@intrinsic
+@_operation
 def load(typing: Any, array: Any, row: Any) -> Any:
     """A row of a contiguous array whose last axis is the lanes."""
 
@@ -99,7 +102,7 @@ def load(typing: Any, array: Any, row: Any) -> Any:
     return _VECTOR(array, row), generate
 
 
-@intrinsic
+@_operation
 def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=8)
@@ -107,7 +110,7 @@ def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     return types.void(array, row, vector), generate
 
 
-@intrinsic
+@_operation
 def splat(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
 
@@ -117,7 +120,7 @@ def splat(typing: Any, number: Any) -> Any:
     return _VECTOR(types.float64), generate
 
 
-@intrinsic
+@_operation
 def times(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fmul(*arguments, flags=["contract"])
@@ -125,7 +128,7 @@ def times(typing: Any, left: Any, right: Any) -> Any:
     return _VECTOR(left, right), generate
 
 
-@intrinsic
+@_operation
 def plus(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fadd(*arguments, flags=["contract"])
@@ -133,7 +136,7 @@ def plus(typing: Any, left: Any, right: Any) -> Any:
     return _VECTOR(left, right), generate
 
 
-@intrinsic
+@_operation
 def larger(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
@@ -141,7 +144,7 @@ def larger(typing: Any, left: Any, right: Any) -> Any:
     return _VECTOR(left, right), generate
 
 
-@intrinsic
+@_operation
 def entry(typing: Any, offsets: Any, values: Any, place: Any, table: Any, vector: Any) -> Any:
     """values[place] × `vector` at offsets[2 place] × `table` at offsets[2 place + 1]."""
 

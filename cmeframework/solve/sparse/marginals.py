@@ -22,6 +22,7 @@ from cmeframework.solve.sparse.stages import shares_structure, stages_until
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+    from cmeframework.solve.distribution import Distribution
     from cmeframework.solve.protocol import Settings
 
 Marginal = tuple[np.ndarray, np.ndarray]  # rows of counts, and their probabilities (rows × points)
@@ -86,7 +87,7 @@ class SparseMarginals:
         if self._shared and len(points):
             marginals, served = self._on_shared_states(points, matters)
             parts, alone = [(marginals, np.arange(len(points)))], np.flatnonzero(~served)
-        return _merged([*parts, *((self._alone(points[row]), row[None]) for row in alone)], len(points))
+        return _merged([*parts, *((self._alone(points[row]), np.array([row])) for row in alone)], len(points))
 
     def _on_shared_states(
         self, points: np.ndarray, matters: Callable[[list[Marginal]], np.ndarray] | None
@@ -182,7 +183,8 @@ class SparseMarginals:
         """One point on the adaptive engine."""
         tol = self._settings.tol / max(len(self._times), 1)
         engine = SparseEngine(settings_at(self._settings, self._names, point, tol))
-        law, marginals = engine.start(), []
+        law: Distribution = engine.start()
+        marginals = []
         for time in self._times:
             law = engine.forward(law, time).end
             counts, probabilities = law._table(self._species)

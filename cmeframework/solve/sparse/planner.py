@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from cmeframework.errors import TooLargeError
+from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.sparse.corridor import Corridor, Survey
 from cmeframework.solve.sparse.draft import LOOSEST_CUTOFF, RIM, Draft, Support
@@ -20,6 +21,7 @@ from cmeframework.solve.sparse.lane_start import Start, lane_start
 from cmeframework.solve.sparse.lanes import LANES, in_threads, thread_count
 from cmeframework.solve.sparse.points import Points, reading_at, settings_at
 from cmeframework.solve.sparse.stages import Laws, stages_until
+from cmeframework.solve.sparse.start import listed
 
 _ROUGH_TOLS = (0.5, 1e-10, 1e-50)  # the finer ones are for readings that seem impossible
 _MOST_STATES_TO_RETRY = 20_000
@@ -114,10 +116,15 @@ class Planner:
     def _filter(self, engine: SparseEngine, point: np.ndarray) -> tuple[Draft, float]:
         """The engine's states as a draft, which ends at an impossible reading, and the log-likelihood."""
         readings = [reading_at(reading, self._names, point) for reading in self._readings if reading]
-        law, supports, cutoffs, work, total = engine.start(), [], [], 0.0, 0.0
+        law: Distribution = engine.start()
+        supports, cutoffs, work, total = [], [], 0.0, 0.0
         for stage, reading in zip(self._stages, self._readings, strict=True):
             leg = engine.forward(law, stage.end, readings[:1])
-            supports.append(Support.untried(leg.route.states() if leg.route.parts else law.states))
+            supports.append(
+                Support.untried(
+                    leg.route.states() if leg.route.parts else listed(law, engine.settings).states
+                )
+            )
             cutoffs.append(min(leg.route.cutoff, LOOSEST_CUTOFF))
             work = max(work, leg.route.work)
             law, log_likelihood = engine.weigh(leg.end, readings.pop(0)) if reading else (leg.end, 0.0)

@@ -82,7 +82,7 @@ def _check_growth(atlas: Atlas) -> None:
             and not network.state_events
         ):
             for k in np.flatnonzero((changes[reaction] > 0) & (changes.min(axis=0) >= 0)):
-                if not atlas.jumps.reflects(k):
+                if not atlas.jumps.reflects(int(k)):
                     raise _none_exists(f"{network.species[k]} is produced and never removed")
 
 

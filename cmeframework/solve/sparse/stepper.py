@@ -118,6 +118,7 @@ class Stepper:
             return None
         step, cramped = leap(atlas, start, support, horizon, self._implicit_allowance)
         self._ledger.work += work
+        self._ledger.check_pace(atlas, 0.0)
         self._plan_implicit(horizon, step.duration if step else 0.0, cramped, work)
         if step:
             self._fastest = atlas.exit[core].max()

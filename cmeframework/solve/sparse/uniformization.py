@@ -42,9 +42,9 @@ def poisson_weights(mean: float, cutoff: float) -> tuple[np.ndarray, np.ndarray]
     depth = 45 - math.log(max(cutoff, 1e-300))
     count = int(mean + math.sqrt(2 * mean * depth) + depth)
     weights = np.cumprod(np.concatenate(([math.exp(-mean)], mean / np.arange(1, count))))
-    weights /= weights.sum()
+    weights = weights / weights.sum()
     tails = np.cumsum(weights[::-1])[::-1]
-    count = np.count_nonzero(tails > cutoff) + 1
+    count = int(np.count_nonzero(tails > cutoff)) + 1
     return weights[:count].copy(), tails[:count].copy()
 
 

@@ -88,9 +88,10 @@ def test_an_unlikely_reading_of_a_stiff_network():
 def test_a_stop_before_an_outlier_keeps_the_states_that_lead_to_it():
     solver, reading = engine(birth_death()), noisy(1.0, "X", 60.0)
     first = solver.forward(solver.start(), 0.5, [reading])
-    second = solver.forward(first.end, 1.0, [reading])
-    smoothed = solver.combine(first.end, solver.backward(second, None, reading))
-    final = solver.weigh(second.end, reading)[0]
+    second = solver.forward(first.end, 0.8, [reading])
+    third = solver.forward(second.end, 1.0, [reading])
+    smoothed = solver.combine(first.end, solver.backward(second, solver.backward(third, None, reading)))
+    final = solver.weigh(third.end, reading)[0]
     # Each molecule seen at the end was there half-way with a known chance; the others are a Poisson count.
     present = (np.exp(-0.5) - np.exp(-1)) / (1 - np.exp(-1))
     expected = final._moments()[0] * present + 4 * (1 - np.exp(-0.5)) ** 2
