@@ -19,8 +19,13 @@ from cmeframework.tt.local_operator import NO_INTERFACE, LocalOperator
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_local
 
 _MOST_SWEEPS = 14
+_SURGE = 1.3
 
 _USUAL_CONTRACTION = 0.3
+
+
+class RankSurgeError(StepTooLongError):
+    """On a long train the projected equations have growing modes, which a long step turns into rank."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Experience:
 
     products: dict[int, int] = field(default_factory=dict)  # by mode
     discarded: dict[int, float] = field(default_factory=dict)  # by bond
+    ranks: dict[int, int] = field(default_factory=dict)  # by bond
     contraction: float = _USUAL_CONTRACTION  # of the change, from the first sweep to the second
 
 
@@ -91,6 +97,7 @@ class Sweeps:
         self._summations = [np.ones(1)] * (self._modes + 1)
         self._enrichment: dict[int, int] = {}
         self._block = start[0][None]
+        self._ranks: dict[int, int] = {}
         self._stalls = 0
         self.count = 0
         self.change = np.inf
@@ -142,6 +149,8 @@ class Sweeps:
         self._stalls += contraction > 0.7
         if not np.isfinite(change) or (not converged and (self.count >= _MOST_SWEEPS or self._stalls > 2)):
             raise StepTooLongError(f"The residual after {self.count} sweeps is {change:.2g}, not {goal:.2g}.")
+        if converged:
+            self._experience.ranks = self._ranks
         return converged
 
     def trajectory(self) -> Trajectory:
@@ -180,7 +189,7 @@ class Sweeps:
                 f"max_memory={self._limits.max_bytes:.3g} bytes. Raise that or tol, or try engine='sparse'."
             )
         mode, experience = self._mode(k), self._experience
-        tol = max(self._threshold, *(experience.discarded.get(bond, 0.0) for bond in (mode - 1, mode))) / 2
+        tol = max(self._threshold, *(experience.discarded.get(bond, 0.0) for bond in (mode - 1, mode)))
         return solve_local(self._local(k), time, start.ravel(), tol, experience.products.get(mode, 0))
 
     def _advance(self, k: int, samples: np.ndarray, end: np.ndarray) -> float:
@@ -198,11 +207,7 @@ class Sweeps:
             snapshots = dominant_basis(snapshots, in_time)[0].T @ snapshots
         columns = snapshots.reshape(-1, rank * size, width).transpose(1, 0, 2).reshape(rank * size, -1)
         basis, discarded = rounded_basis(columns, threshold, loose, protected)
-        if basis.shape[1] > self._limits.max_rank:
-            raise TooLargeError(
-                f"The solution needs a rank of {basis.shape[1]}, more than max_rank={self._limits.max_rank}. "
-                "Raise that or tol, or try engine='sparse'."
-            )
+        self._check_rank(self._bond(k), basis.shape[1])
 
         # A bond that used all its new directions gets twice as many.
         saturated = self.count > 0 and basis.shape[1] >= width
@@ -217,6 +222,18 @@ class Sweeps:
         self._block = block.reshape(functions, -1, *following.shape[1:])
         self._keep_basis(k, basis.reshape(rank, size, -1))
         return discarded / norm
+
+    def _check_rank(self, bond: int, rank: int) -> None:
+        if rank > self._limits.max_rank:
+            raise TooLargeError(
+                f"The solution needs a rank of {rank}, more than max_rank={self._limits.max_rank}. "
+                "Raise that or tol, or try engine='sparse'."
+            )
+        self._ranks[bond] = rank
+        usual = self._experience.ranks
+        if self._weights is not None and usual and rank > _SURGE * max(usual.values()) + 4:
+            usual[bond] = int(_SURGE**0.5 * max(usual.values())) + 2
+            raise RankSurgeError(f"A rank rose to {rank}.")
 
     def _protected(self, k: int, snapshots: np.ndarray, threshold: float) -> np.ndarray:
         """The directions that carry the sums over each side of the bond after core k, and their flows."""

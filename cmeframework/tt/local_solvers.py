@@ -153,10 +153,7 @@ def _solve_in_krylov_space(
         if size >= next_check or remainder <= 1e-12 * np.abs(overlaps).max():
             small = _solve_small(hessenberg[:size, :size], time)
             residual = remainder * np.abs(time.samples @ (time.integrals[0] @ small[:, -1])).max()
-            # Most of the residual lies along fast modes and decays within the step, so it overstates the
-            # error. What the last vectors contribute tells the rest.
-            tail = np.linalg.norm(time.samples @ small[:, -3:])
-            if residual <= tol or (residual <= tol * size and tail <= tol / 2):
+            if residual <= tol:
                 return (norm * small) @ basis[:size], size
             next_check = min(size + max(stride, stride * size // 25), most)
         if not remainder > 0:

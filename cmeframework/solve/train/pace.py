@@ -13,14 +13,15 @@ from cmeframework.solve.protocol import Settings
 from cmeframework.solve.schemes import TimeScheme, time_scheme
 from cmeframework.solve.train.field import Field
 from cmeframework.solve.train.spacetime import Evolution
-from cmeframework.tt.evolution import Experience
+from cmeframework.tt.evolution import Experience, RankSurgeError
 from cmeframework.tt.local_solvers import StepTooLongError
 
 _USUAL_BASIS = 8
 _BASIS_RANGE = (6, 24)
 _MOST_FAILURES = 40
 _GROWTH_BY_SWEEPS = (3.0, 2.0, 1.4, 1.2, 1.1, 1.0, 0.8)
-_COMFORTABLE_PRODUCTS = 55
+_COMFORTABLE_PRODUCTS = 50
+_CEILING_GROWTH = 1.04
 
 
 class RetryError(Exception):
@@ -36,6 +37,7 @@ class Pace:
         self.basis_size = settings.basis_size or _USUAL_BASIS
         self._adapts_basis = settings.basis_size is None and settings.scheme == "chebyshev"
         self._failures = 0
+        self._ceiling = math.inf
         self.experience = Experience()
 
     @property
@@ -76,7 +78,9 @@ class Pace:
         """Note a refused attempt, and give up if there is nothing left to try."""
         self._failures += 1
         too_long = isinstance(error, StepTooLongError)
-        if too_long:
+        if isinstance(error, RankSurgeError):
+            self.length = self._ceiling = 0.7 * duration
+        elif too_long:
             self.length = 0.35 * duration
         if (
             (too_long and self._settings.step)
@@ -105,6 +109,8 @@ class Pace:
             growth = min(growth, 1.0) if self._failures > 1 else growth
             # A step that was cut short by the end of a leg says little about longer ones.
             self.length = growth * duration if growth < 1 else max(growth * duration, self.length)
+            self._ceiling *= _CEILING_GROWTH
+            self.length = min(self.length, self._ceiling)
         self._failures = 0
 
     @staticmethod

@@ -139,7 +139,7 @@ class Stepper:
             reference = kept if focus is None else evolution.end.weighted(focus).sums
             exposure = duration * math.exp(min(average.log_total - reference.log_total, 20))
             # Flows below the rounding noise say nothing of the window.
-            self._noise = evolution.accuracy**2 / 10 if guide is None else evolution.accuracy**1.5
+            self._noise = evolution.accuracy**2 / 2 if guide is None else evolution.accuracy**1.5
             allowed = slack * max(allowance, self._noise)
             traffic = Traffic.measure(generator, average, exposure, focus, allowed / _MARGIN_SAFETY)
             overflows = traffic.worst_face > 4 * allowed
@@ -153,7 +153,8 @@ class Stepper:
             self._pace.check_time_error(evolution, duration, slack**0.5)
             return average, traffic
 
-        start = field.rebased(_minus(self._weights(kept, margins), focus))
+        weights = self._weights(kept, margins)
+        start = field.rebased(_minus(weights, focus))
         counted = None
         if limits.loose_tol > budget.tol:
             # Keeping a sum spreads the correction evenly, so the far tails are left out of it.
