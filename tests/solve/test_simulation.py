@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, linalg, stats
 
 from cmeframework import Event, ModelError, Reaction, ReactionNetwork, simulate
-from cmeframework.errors import TooLargeError
+from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.model.formula import evaluate, parse
 from cmeframework.model.functions import FUNCTIONS
 from cmeframework.model.tree import call
@@ -234,3 +234,13 @@ def test_large_network_against_its_multinomial_law():
     counts = final(chain, 12)
     for site in (5, 12, 18):
         assert_law(counts[:, site], stats.binom(9, stats.poisson.pmf(site, 12)).pmf)
+
+
+def test_a_propensity_of_minus_zero_ends_the_path():
+    model = network({"A": 2}, ("2 A -> 0", "A * (A - 1)"), events=[Event("A > 5", {"A": 0})])
+    assert final(model, 100, paths=3).tolist() == [[0]] * 3
+
+
+def test_a_rate_without_a_bound_does_not_hang():
+    with pytest.raises(SolverError, match="stuck at time"):
+        simulate(network({"A": 0}, ("0 -> A", "1e-9 * abs(factorial(-1.5 - time / 100))")), [1], seed=0)

@@ -3,7 +3,8 @@
 A propensity that depends on time takes part with a bound over a window of time, and fires with the ratio
 of its value to that bound (thinning). The window widens when it is outlived, and narrows at a rejection.
 
-No decision looks at the output times, so they cannot change a path.
+No decision looks at the output times, so they cannot change a path. Nor can the pauses, which come after
+a fixed number of a path's own steps.
 """
 
 import math

@@ -3,13 +3,15 @@
 import math
 from enum import IntEnum
 from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
 
 # For functions that only compiled code calls; they are cached as part of the kernel that does. They
 # allocate nothing, so they can do without reference counts, which would take most of their time.
-inner_kernel = partial(
+# numba watches only the file of that kernel: after changing one of them, delete __pycache__ here.
+inner_kernel: Any = partial(
     numba.njit, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
 )
 

@@ -21,7 +21,7 @@ from cmeframework.spaces import StateSpace
 
 Seed = int | np.random.Generator | None
 
-_MAX_FIRINGS = 500_000_000
+_MAX_FIRINGS = 200_000_000
 _MAX_RECORDED_BYTES = 4e9
 
 

@@ -47,7 +47,7 @@ def refresh(
             value += sums[node ^ np.uint64(1)]
             node >>= np.uint64(1)
             sums[node] = value
-    return sums[1]
+    return sums[1] + 0.0  # not -0, which would make the waiting time negative
 
 
 @inner_kernel(forceinline=True)

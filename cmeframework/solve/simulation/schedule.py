@@ -20,6 +20,8 @@ from cmeframework.solve.simulation.gillespie import Walkers
 from cmeframework.solve.simulation.program import Program, build_program
 from cmeframework.solve.simulation.propensities import new_sums
 
+_STUCK = 1e-6  # a whole call that fires nothing must cover more than this share of the time
+
 
 def walk_all(
     network: ReactionNetwork,
@@ -77,6 +79,7 @@ class _Stretch:
         times = np.append(self.times[: np.searchsorted(self.times, self.until, "right")], np.inf)
         path = 0
         while path < len(walkers.clocks) and not self.cancelled.is_set():
+            clock, firings = walkers.clocks[path], walkers.firings[path]
             reached, status = gillespie.advance(
                 self.program, registers, sums, walkers, path, self.until, times, output
             )
@@ -89,6 +92,12 @@ class _Stretch:
                     f"fired more than {self.max_firings:,} reactions",
                     walkers.counts[busiest],
                     walkers.clocks[busiest],
+                )
+            is_idle = reached == path and walkers.firings[path] == firings
+            if is_idle and walkers.clocks[path] - clock <= _STUCK * self.until:
+                raise SolverError(
+                    f"The simulation is stuck at time {clock:g}: no bound is found there for a propensity "
+                    "that depends on time. Write its formula more simply, without poles."
                 )
             path = reached
 
