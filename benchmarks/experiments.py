@@ -150,7 +150,7 @@ def posterior(
 
 
 def _study_row(
-    label: dict[str, Any], mean: Any, sd: Any, observations: int, measurement: Measurement
+    label: dict[str, Any], mean: Any, sd: Any, observations: int | None, measurement: Measurement
 ) -> None:
     """The errors are against exact likelihoods of the same observations, from the sparse engine."""
     problem = PROBLEMS["gene"]
@@ -177,15 +177,13 @@ def study_baseline(observations: int, changes: dict[str, Any], measurement: Meas
     _study_row(label, mean, sd, observations, measurement)
 
 
-def study_joint(observations: int, tol: float, splines: int | None, measurement: Measurement) -> None:
-    """Our joint method on the first observations of `gene`; with `splines`, by the paper's projection."""
+def study_joint(tol: float, splines: int | None, measurement: Measurement) -> None:
+    """Our joint method on `gene`; with `splines`, by the paper's projection."""
     problem = PROBLEMS["gene"]
     options = {"basis_size": splines, "projection": "galerkin"} if splines else {}
     tasks.warm_up("tt", "joint")
     with measurement.timing():
-        result = problem.estimator("joint", options, engine="tt", tol=tol, threads=1).fit(
-            problem.data().iloc[:observations]
-        )
+        result = problem.estimator("joint", options, engine="tt", tol=tol, threads=1).fit(problem.data())
     measurement.figures |= {
         "Largest rank": result.stats["max_rank"],
         "Largest tensor, MB": result.stats["max_bytes"] / 1e6,
@@ -194,7 +192,7 @@ def study_joint(observations: int, tol: float, splines: int | None, measurement:
         {"tol": tol, "B-splines": splines or "adaptive"},
         result.mean(),
         result.std(),
-        observations,
+        None,
         measurement,
     )
 

@@ -10,8 +10,7 @@ from benchmarks.harness import ROOT, Results, Run, command, markdown_table
 
 PAGE = ROOT / "docs" / "paper.md"
 
-_BASELINE_OBSERVATIONS = 2
-_JOINT_OBSERVATIONS = 16
+_BASELINE_OBSERVATIONS = 4
 
 _TITLES = {
     "step": "Convergence in the step",
@@ -23,7 +22,7 @@ _TITLES = {
     "three_stage": "Posterior of the three-stage gene model",
     "seiqr": "Posterior of the SEIQR model",
     "baseline_study": f"Gene model, first {_BASELINE_OBSERVATIONS} of 64 observations: the paper's algorithm",
-    "joint_study": f"Gene model, first {_JOINT_OBSERVATIONS} of 64 observations: our joint method",
+    "joint_study": "Gene model, all 64 observations: our joint method",
     "paper_settings": "Whole problems by the paper's algorithm, at the paper's settings",
 }
 _CONVERGENCE = {  # the scheme, the numbers of unknowns in time, and the residuals
@@ -60,7 +59,7 @@ RUNS = [
         for name, changes in _BASELINE_STUDY.items()
     ),
     *(
-        Run(f"joint_study/{name}", partial(experiments.study_joint, _JOINT_OBSERVATIONS, *case))
+        Run(f"joint_study/{name}", partial(experiments.study_joint, *case))
         for name, case in _JOINT_STUDY.items()
     ),
     *(
