@@ -1,7 +1,7 @@
 """Orthonormal bases for the columns of a matrix, through Gram matrices where their precision is enough."""
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import eigh
 
 from cmeframework.tt.cores import svd
 from cmeframework.tt.local_solvers import StepTooLongError
@@ -69,7 +69,7 @@ def extended_basis(basis: np.ndarray, candidates: np.ndarray, count: int) -> np.
 
 
 def _joined(basis: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    """Two orthonormal sets that are nearly orthogonal to each other, as one."""
-    extra = extra[:, : len(basis) - basis.shape[1]]
+    """Two orthonormal sets as one. What of `extra` is round-off may lie in the basis, and is dropped."""
     extra = extra - basis @ (basis.T @ extra)
-    return np.hstack([basis, qr(extra, mode="economic", check_finite=False)[0]])
+    squares, vectors = np.linalg.eigh(extra.T @ extra)
+    return np.hstack([basis, extra @ (vectors[:, squares > 0.25] / np.sqrt(squares[squares > 0.25]))])

@@ -8,6 +8,7 @@ from cmeframework.solve.schemes import time_scheme
 from cmeframework.tt import TensorTrain
 from cmeframework.tt.banded import BandedOperator, bands_of_map
 from cmeframework.tt.evolution import Experience, Limits, Sweeps
+from cmeframework.tt.local_bases import extended_basis
 from cmeframework.tt.local_solvers import TimeSystem
 from cmeframework.tt.products import cores_of_entries, rounded_hadamard
 
@@ -80,3 +81,9 @@ def test_train_of_listed_entries():
     dense = rng.random(SHAPE) * (rng.random(SHAPE) < 0.1)
     cores = cores_of_entries(np.argwhere(dense), dense[dense != 0], SHAPE, 1e-12)
     np.testing.assert_allclose(TensorTrain(cores).to_dense(), dense, atol=1e-11)
+
+
+def test_enrichment_by_round_off_keeps_the_basis_orthonormal():
+    basis = np.eye(6, 3) * (1 + 1e-13)  # projecting on it leaves a trace of its own columns
+    extended = extended_basis(basis, np.eye(6, 2), 2)
+    np.testing.assert_allclose(extended.T @ extended, np.eye(extended.shape[1]), atol=1e-12)

@@ -19,6 +19,7 @@ from cmeframework.spaces.window import Window
 from cmeframework.tt import TensorTrain
 
 _MOST_TABLE_ROWS = 30_000_000
+_FAINT_FOCUS = np.log(1e-3)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +41,13 @@ class TrainDistribution(Distribution):
     def nbytes(self) -> int:
         return self.field.nbytes
 
+    def _sums(self) -> Sums:
+        """Not cached, since that would double the memory. Where the focus is faint there is only noise."""
+        faded = None if self.focus is None else [np.minimum(logs - _FAINT_FOCUS, 0) for logs in self.focus]
+        return Sums(self.field.weighted(faded).unweighted())
+
     def _table(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-        window, sums = self.field.window, Sums(self.field.unweighted())
+        window, sums = self.field.window, self._sums()
         modes = window.layout.modes_of(species) or (0,)
         shape = window.sizes[list(modes)].tolist()
         if prod(shape) > _MOST_TABLE_ROWS:
@@ -55,10 +61,12 @@ class TrainDistribution(Distribution):
             counts, row_of = np.unique(counts, axis=0, return_inverse=True)
             probabilities = np.bincount(row_of.ravel(), probabilities)
         kept = (probabilities > 0) & (counts >= 0).all(axis=1)
-        return counts[kept], probabilities[kept] * (np.exp(sums.log_total) / probabilities[kept].sum())
+        return counts[kept], probabilities[kept] * (
+            np.exp(sums.log_total) / (probabilities[kept].sum() or 1.0)
+        )
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        window, marginals = self.field.window, Sums(self.field.unweighted()).marginals
+        window, marginals = self.field.window, self._sums().marginals
         means, variances = [], []
         for name in self.network.species:
             if (mode := window.layout.position.get(name)) is None:
@@ -74,7 +82,7 @@ class TrainDistribution(Distribution):
         return np.exp(self.field.log_values(states))
 
     def _draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        train = TensorTrain(Sums(self.field.unweighted()).cores)
+        train = TensorTrain(self._sums().cores)
         states = self.field.window.states(train.sample(size, rng))
         # Rounding leaves a trace of probability where a conserved sum would need a negative count.
         if (impossible := (states < 0).any(axis=1)).any():
