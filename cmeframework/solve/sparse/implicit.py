@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
     from cmeframework.solve.sparse.ledger import Allowance
 
-FINEST_RELATIVE_ERROR = 2e-12
+FINEST_RELATIVE_ERROR = 2e-11  # of one step; much less would be lost in round-off
 _LARGEST_BASIS = 40
 _BASIS_INCREMENT = 8
 _SHIFTS_PER_STEP = 20
@@ -148,7 +148,7 @@ def leap(
     probabilities, dropped, used = np.zeros(len(atlas)), start.copy(), np.zeros(len(atlas), dtype=bool)
     probabilities[support], dropped[support], used[support] = values[:inner], 0, True
     dropped[exits] += values[inner:]
-    error = min(errors.sum() / mass, relative) + FINEST_RELATIVE_ERROR / 10
+    error = min(errors.sum() / mass, relative) + FINEST_RELATIVE_ERROR / 100
     # Slow rates are known only to the last digit of the fast ones beside them, as long as the law moves.
     moved = np.abs(values[:inner] - start[support]).sum()
     round_off = math.ulp(1.0) / 4 * duration * (chain.exit @ values) * moved
