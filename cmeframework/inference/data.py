@@ -99,11 +99,16 @@ class Table:
         table = cls(frame, np.full(len(frame), np.nan), path)
         table = replace(table, times=table.numbers("time"))
         if not len(frame):
-            raise DataError(f"The data{table._place()} have no rows.")
+            raise DataError(f"The data{table.place} have no rows.")
         if (bad := ~(table.times >= 0)).any():
             cause = "has no time" if np.isnan(table.times[bad][0]) else "is before the start, at time 0"
             raise DataError(f"The reading in {table.row_label(bad.argmax())} {cause}. Correct or remove it.")
         return table
+
+    @property
+    def place(self) -> str:
+        """Words that tell this table from the others in a message, if there are others."""
+        return f" of data set {'/'.join(map(str, self.path))}" if self.path else ""
 
     def find(self, name: str) -> Hashable | None:
         """The column called `name`, or else the only one that differs from it in letter case alone."""
@@ -112,7 +117,7 @@ class Table:
         matches = matches or [column for column in columns if str(column).casefold() == name.casefold()]
         if len(matches) > 1:
             raise DataError(
-                f"The columns {' and '.join(map(repr, matches))}{self._place()} could each be {name!r}. "
+                f"The columns {' and '.join(map(repr, matches))}{self.place} could each be {name!r}. "
                 "Rename or drop all but one."
             )
         return matches[0] if matches else None
@@ -121,16 +126,14 @@ class Table:
         """A column that must be there."""
         if (found := self.find(name)) is None:
             hint = suggestion(name, map(str, self.frame.columns))
-            raise DataError(f"The data{self._place()} have no column {name!r}. {hint}")
+            raise DataError(f"The data{self.place} have no column {name!r}. {hint}")
         return self.frame[found]
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as finite numbers, with NaN for its empty cells."""
         cells = self.column(name)
         if cells.dtype.kind in "mMc":
-            raise DataError(
-                f"Column {name!r}{self._place()} holds {cells.dtype}. Convert it to real numbers."
-            )
+            raise DataError(f"Column {name!r}{self.place} holds {cells.dtype}. Convert it to real numbers.")
         values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         for position in np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy()):
             if str(cells.iloc[position]).strip():
@@ -159,10 +162,7 @@ class Table:
         """Names a row, by its index in the frame and its time."""
         time = self.times[position]
         when = "" if np.isnan(time) else f" (time {time:g})"
-        return f"row {self.frame.index[position]}{when}{self._place()}"
-
-    def _place(self) -> str:
-        return f" of data set {'/'.join(map(str, self.path))}" if self.path else ""
+        return f"row {self.frame.index[position]}{when}{self.place}"
 
 
 def tables(data: Data, path: tuple[Hashable, ...] = ()) -> Iterator[Table]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cmeframework.inference.conditions import observed_columns
 from cmeframework.inference.data import Data, Experiment, Snapshots, tables
-from cmeframework.inference.likelihood_courses import observed_columns
 
 if TYPE_CHECKING:
     from cmeframework.inference.observation import ObservationModel
@@ -38,13 +38,20 @@ def measurements_digest(
     """A digest of the readings that a likelihood counts, whatever their order and their model."""
     readings = [np.empty(0, dtype=np.uint64)]
     for table in tables(data):
-        for part in observed_columns(table, observation, network, inferred):
-            for name in set(part.columns) - {"time", "trajectory"}:
-                cells = pd.DataFrame({"time": table.times, "value": part.columns[name]})[
-                    part.measured
-                ].dropna()
-                readings.append(pd.util.hash_pandas_object(cells, index=False).to_numpy())
-    return hashlib.sha256(np.unique(np.concatenate(readings)).tobytes()).hexdigest()
+        counted = {
+            table.find(name): _hashes(table.times[part.measured], cells[part.measured])
+            for part in observed_columns(table, observation, network, inferred)
+            for name, cells in part.columns.items()
+            if name.casefold() not in ("time", "trajectory")
+        }
+        readings += counted.values()
+    return hashlib.sha256(np.sort(np.concatenate(readings)).tobytes()).hexdigest()
+
+
+def _hashes(times: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """One for each filled cell. A count hashes alike whether a model reads it as an integer or not."""
+    readings = pd.DataFrame({"time": times, "value": cells if cells.dtype == object else cells.astype(float)})
+    return pd.util.hash_pandas_object(readings.dropna(), index=False).to_numpy()
 
 
 def _pieces(data: Any) -> Iterator[Any]:

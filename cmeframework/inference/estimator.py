@@ -29,7 +29,7 @@ from cmeframework.inference.prediction import HiddenStates, replicate
 from cmeframework.inference.smoother import Smoother
 from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.arguments import checked_choice, checked_count
-from cmeframework.solve.solution import plain_settings
+from cmeframework.solve.record import plain_settings
 from cmeframework.spaces.parameter_space import ParameterSpace, points_of
 
 if TYPE_CHECKING:

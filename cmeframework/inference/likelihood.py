@@ -12,25 +12,18 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from cmeframework.errors import ModelError
+from cmeframework.inference.conditions import observed_columns, under_conditions
 from cmeframework.inference.data import Data, Table, tables
-from cmeframework.inference.likelihood_courses import (
-    Course,
-    CourseLikelihood,
-    observed_columns,
-    table_courses,
-    under_conditions,
-)
+from cmeframework.inference.likelihood_courses import Course, CourseLikelihood, table_courses
 from cmeframework.inference.likelihood_focus import Floor, FocusedLikelihood, PartValues
 from cmeframework.inference.likelihood_snapshots import SnapshotLikelihood
 from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation_factors import Observed
 from cmeframework.solve import Distribution, TimeIntegrator
-from cmeframework.solve.solution import plain_settings
+from cmeframework.solve.record import plain_settings
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
-
-__all__ = ["Course", "Likelihood"]
 
 
 class _Term(Protocol):

@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmeframework.errors import DataError, ModelError, suggestion
+from cmeframework.errors import DataError
+from cmeframework.inference.conditions import observed_columns, of_network, under_conditions
 from cmeframework.inference.data import Data, Table, tables
+from cmeframework.inference.data_repeats import warn_of_pooled_cells
 from cmeframework.inference.likelihood_focus import DEPTH, Floor
-from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
-from cmeframework.inference.observation_factors import Observed, observed, observers
+from cmeframework.inference.observation import ObservationModel
+from cmeframework.inference.observation_factors import Observed
 from cmeframework.inference.smoothing_pass import ImpossibleReading, forward_pass
 from cmeframework.solve.engines import EngineChoice, first_that_fits
 from cmeframework.solve.protocol import Factor, Reading
@@ -111,52 +113,12 @@ def courses(
 
 def table_courses(table: Table, parts: Sequence[Observed], network: ReactionNetwork) -> list[Course]:
     """A course for each trajectory of a table."""
-    parameters = _of_network(table.parameters, network)
-    found = []
-    for name, rows in table.trajectories().items():
-        found.append(
-            Course(_readings(table, parts, rows, name), table.initial, parameters, table.label(name), rows)
-        )
-    return found
-
-
-def observed_columns(
-    table: Table, observation: ObservationModel, network: ReactionNetwork, inferred: Sequence[str] = ()
-) -> list[Observed]:
-    """Each part of the observation model with its columns, under the table's known parameter values."""
-    noise = names_in(checked_observation(observation), "parameters")
-    usable = [*network.parameters, *network.constants, *noise]
-    for name in table.parameters:
-        if name not in usable:
-            raise ModelError(
-                f"An experiment sets {name!r}, which is no parameter. {suggestion(name, usable)}"
-            )
-        if name in inferred:
-            raise ModelError(
-                f"{name} is both set by an experiment and inferred. Remove its prior, or let the experiment "
-                "set a parameter of its own that multiplies it."
-            )
-    if known := _of_network(table.parameters, network):
-        network = network.with_parameters(**known)
+    warn_of_pooled_cells(table, [part.measured for part in parts])
+    parameters = of_network(table.parameters, network)
     return [
-        observed(part, table, network) for part in observers(observation, network, table.parameters, inferred)
+        Course(_readings(table, parts, rows, name), table.initial, parameters, table.label(name), rows)
+        for name, rows in table.trajectories().items()
     ]
-
-
-def under_conditions(
-    shared: TimeIntegrator, initial: Initial, parameters: Mapping[str, float]
-) -> TimeIntegrator:
-    """An integrator with an experiment's start and those of its parameters that the network has."""
-    integrator = shared.with_parameters(**_of_network(parameters, shared.network))
-    return integrator if initial is None else integrator.with_initial(initial)
-
-
-def _of_network(values: Mapping[str, float], network: ReactionNetwork) -> dict[str, float]:
-    return {
-        name: value
-        for name, value in values.items()
-        if name in network.parameters or name in network.constants
-    }
 
 
 def _readings(

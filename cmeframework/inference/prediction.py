@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cmeframework import solve
+from cmeframework.inference.conditions import observed_columns, under_conditions
 from cmeframework.inference.data import Data, Experiment, Table
-from cmeframework.inference.likelihood_courses import observed_columns, under_conditions
 from cmeframework.inference.observation import ObservationModel
 from cmeframework.inference.observation_data import draw_readings
 from cmeframework.inference.smoother import Smoother

@@ -13,14 +13,9 @@ import numpy as np
 import pandas as pd
 
 from cmeframework.errors import DataError, ModelError
+from cmeframework.inference.conditions import observed_columns, under_conditions
 from cmeframework.inference.data import Data, Table, tables
-from cmeframework.inference.likelihood_courses import (
-    Course,
-    courses,
-    observed_columns,
-    table_courses,
-    under_conditions,
-)
+from cmeframework.inference.likelihood_courses import Course, courses, table_courses
 from cmeframework.inference.likelihood_snapshots import SnapshotLikelihood
 from cmeframework.inference.observation import ObservationModel, checked_observation
 from cmeframework.inference.observation_factors import Observed
@@ -31,7 +26,8 @@ from cmeframework.progress import progress, progress_part
 from cmeframework.solve import Distribution, TimeIntegrator
 from cmeframework.solve.arguments import checked_choice, checked_times
 from cmeframework.solve.digest import KEEP, kept_part
-from cmeframework.solve.solution import merged_stats, plain_settings
+from cmeframework.solve.record import plain_settings
+from cmeframework.solve.solution import merged_stats
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -14,6 +14,7 @@ import pandas as pd
 
 from cmeframework import inference
 from cmeframework.errors import CMEWarning, DataError, suggestion
+from cmeframework.inference.data_repeats import repeated_readings
 from cmeframework.io.observations import read_observations
 from cmeframework.io.section import Kind, Section, unquoted
 from cmeframework.model import ReactionNetwork
@@ -129,25 +130,12 @@ def _measurements(parent: Section, columns: Sequence[str]) -> Any:
     section = parent.table("data", shorthand="file")
     section.allow(DATA_KEYS)
     path = section.file("file") if "data" in parent else parent.file("data")
-    options = section.given({"sheet": str, "decimal": str, "encoding": str})
-    options["rename"] = section.table("rename").all(str)
-    try:
-        frame = read_observations(path, columns=columns, **options)
-    except DataError as error:
-        for key in _OPTION_EXAMPLES:
-            if f"`{key}`" in str(error):
-                example = f'data = {{ file = "{path.name}", {key} = {_OPTION_EXAMPLES[key]} }}'
-                raise DataError(f"{error} In the problem file, for example: {example}") from error
-        raise
+    frame = _read(path, section, columns)
+    if section.get("snapshots", bool):
+        return inference.Snapshots(frame)
+    if not repeated_readings(frame):
+        return frame
     if "snapshots" not in section:
-        _warn_of_shared_times(frame, path)
-    return inference.Snapshots(frame) if section.get("snapshots", bool) else frame
-
-
-def _warn_of_shared_times(frame: pd.DataFrame, path: Path) -> None:
-    """Many cells that are taken for one would give a posterior that looks good and is wrong."""
-    readings = frame.groupby(list(frame.columns.intersection(["trajectory", "time"]))).count()
-    if (readings > 1).any(axis=None):
         warnings.warn(
             f"{path} has several readings at one time, which are taken as repeats on the same cell. If cells "
             "were followed over time, name the column that tells them apart 'trajectory'. If each row is "
@@ -155,6 +143,22 @@ def _warn_of_shared_times(frame: pd.DataFrame, path: Path) -> None:
             CMEWarning,
             stacklevel=2,
         )
+    # A named trajectory spares the user a second warning, in the words of the Python interface.
+    return frame if "trajectory" in frame else frame.assign(trajectory=1)
+
+
+def _read(path: Path, section: Section, columns: Sequence[str]) -> pd.DataFrame:
+    """The table, or an error that shows how a problem file spells the option that it asks for."""
+    options = section.given({"sheet": str, "decimal": str, "encoding": str})
+    options["rename"] = section.table("rename").all(str)
+    try:
+        return read_observations(path, columns=columns, **options)
+    except DataError as error:
+        for key in _OPTION_EXAMPLES:
+            if f"`{key}`" in str(error):
+                example = f'data = {{ file = "{path.name}", {key} = {_OPTION_EXAMPLES[key]} }}'
+                raise DataError(f"{error} In the problem file, for example: {example}") from error
+        raise
 
 
 def _initial(parent: Section) -> Any:

@@ -25,8 +25,10 @@ from cmeframework.solve.engines import (
 from cmeframework.solve.initial import Initial, checked_initial
 from cmeframework.solve.passage import FirstPassage, first_passage
 from cmeframework.solve.protocol import Reading, Settings
+from cmeframework.solve.record import plain_settings
+from cmeframework.solve.schemes import SCHEMES
 from cmeframework.solve.size import estimate_workload
-from cmeframework.solve.solution import Solution, plain_settings, warn_of_loss
+from cmeframework.solve.solution import Solution, warn_of_loss
 from cmeframework.spaces import StateSpace
 
 if TYPE_CHECKING:
@@ -36,8 +38,6 @@ if TYPE_CHECKING:
     from cmeframework.solve.distribution import Distribution
 
 Result = TypeVar("Result")
-
-_SCHEMES = ("chebyshev", "implicit_euler", "crank_nicolson")
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class TimeIntegrator:
             space=space,
             initial=checked_initial(initial, space.network),
             tol=arguments.checked_positive("tol", tol, below=1.0),
-            scheme=arguments.checked_choice("scheme", scheme, _SCHEMES),
+            scheme=arguments.checked_choice("scheme", scheme, tuple(SCHEMES)),
             basis_size=None if basis_size is None else arguments.checked_count("basis_size", basis_size),
             step=None if step is None else arguments.checked_positive("step", step),
             backend=arguments.checked_choice("backend", backend, ("native", "ttpy")),

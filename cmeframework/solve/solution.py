@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -176,18 +176,6 @@ class Solution:
         return pd.DataFrame(np.array(rows), self._index(), rows[0].index)
 
 
-def plain_settings(settings: Settings) -> dict[str, Any]:
-    """The settings as values that JSON can hold, for the record."""
-    space, initial = settings.space, settings.initial
-    plain = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
-    plain["space"] = {"sizes": dict(space.sizes), "boundary": space.boundary, "quantize": space.quantize}
-    if isinstance(initial, Mapping):
-        plain["initial"] = {name: _plain_start(start) for name, start in initial.items()}
-    elif isinstance(initial, Distribution):
-        plain["initial"] = repr(initial)
-    return plain
-
-
 def merged_stats(legs: Iterable[Mapping[str, float]]) -> dict[str, float]:
     """The statistics of several legs as one: the largest of those named `max_...`, the sum of the others."""
     merged: dict[str, float] = {}
@@ -207,14 +195,6 @@ def warn_of_loss(lost_mass: float, time: float, settings: Settings) -> None:
             CMEWarning,
             stacklevel=3,
         )
-
-
-def _plain_start(start: Any) -> int | str:
-    if isinstance(start, int):
-        return start
-    arguments = [*map(str, getattr(start, "args", ()))]
-    arguments += [f"{name}={value}" for name, value in getattr(start, "kwds", {}).items()]
-    return f"{getattr(getattr(start, 'dist', start), 'name', 'distribution')}({', '.join(arguments)})"
 
 
 def _stored_distributions(archive: storage.Archive) -> dict[float, Distribution]:

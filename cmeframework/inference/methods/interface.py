@@ -19,7 +19,7 @@ from cmeframework.progress import progress
 
 if TYPE_CHECKING:
     from cmeframework.inference.densities.density import Density
-    from cmeframework.inference.likelihood import Course
+    from cmeframework.inference.likelihood_courses import Course
     from cmeframework.solve.protocol import Settings
     from cmeframework.spaces.parameter_space import ParameterSpace
 

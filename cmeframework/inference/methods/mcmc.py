@@ -57,7 +57,8 @@ def fit_mcmc(
         f"the least effective sample size is {sizes.min():.0f}. Raise max_evaluations."
     )
     density = ChainDensity(problem.space, run.draws, float(sizes.min()), summit)
-    return Fit(density, run.log_evidence(), run.error(), stats, (unmixed,) * bool(agreement.max() > _MIXED))
+    doubts = (unmixed,) if agreement.max() > _MIXED else ()
+    return Fit(density, run.log_evidence(), run.error(), stats, doubts)
 
 
 @dataclass(frozen=True)

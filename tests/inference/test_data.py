@@ -1,0 +1,60 @@
+"""What is noticed about data before anything is solved."""
+
+import pandas as pd
+import pytest
+from scipy import stats
+
+import cmeframework as cme
+from cmeframework.inference.data_identity import measurements_digest
+from cmeframework.inference.likelihood_courses import courses
+from tests.births import DATA, births, estimator
+
+pytestmark = pytest.mark.filterwarnings("error::cmeframework.CMEWarning")
+
+NOISE = cme.GaussianObservation({"X": 1.0})
+
+
+def readings_at(times):
+    return pd.DataFrame({"time": times, "X": 2.0})
+
+
+@pytest.mark.parametrize("times", [[1, 2, 1, 2], [3, 3, 3], [1, 2, 3, 4, 1.1, 2.1, 3.1, 4.1]])
+def test_cells_that_are_not_told_apart_draw_a_warning(times):
+    fitter = estimator(noise=NOISE)
+    with pytest.warns(cme.CMEWarning, match="'trajectory'.*Snapshots"):
+        pooled = fitter.log_likelihood(readings_at(times), {"k": 1.0})
+    with pytest.warns(cme.CMEWarning, match="data set 1 repeat"):
+        cme.Smoother(fitter.integrator, NOISE).filter([DATA, readings_at(times)])
+    confirmed = readings_at(times).assign(trajectory="a")
+    assert fitter.log_likelihood(confirmed, {"k": 1.0}) == pytest.approx(pooled)
+
+
+@pytest.mark.parametrize("times", [[1, 2, 2, 3], [4, 3, 2, 1], [5, 6, 7, 8, 1, 2, 3, 4], [3, 1, 4, 2, 5]])
+def test_one_repeat_and_unsorted_rows_are_one_course(times):
+    (course,) = courses(readings_at(times), NOISE, births())
+    assert [reading.time for reading in course.readings] == sorted(set(times))
+
+
+def test_columns_measured_in_separate_rows_are_no_repeats():
+    network = cme.ReactionNetwork({"X": 0, "Y": 0}, {}, [cme.Reaction("0 -> X + Y", rate=1)])
+    data = pd.concat([DATA, DATA.rename(columns={"X": "Y"})])
+    (course,) = courses(data, cme.GaussianObservation({"X": 1, "Y": 1}), network)
+    assert [len(reading.factors) for reading in course.readings] == [2] * len(DATA)
+
+
+def digest(data, noise=NOISE):
+    return measurements_digest(data, noise, births(), ["k"])
+
+
+def test_the_digest_counts_equal_cells():
+    assert digest(cme.Snapshots(readings_at([1, 1, 2]))) != digest(cme.Snapshots(readings_at([1, 2, 2])))
+
+
+def test_the_digest_is_the_same_under_a_users_model():
+    class Counted(cme.ObservationModel):
+        species = columns = ("X",)
+
+        def log_likelihood(self, reading, counts, values):
+            return stats.poisson.logpmf(reading["X"], counts["X"])
+
+    assert digest(DATA, Counted()) == digest(DATA)
