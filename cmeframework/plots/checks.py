@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.plots import panels
-from cmeframework.plots.counts import bin_edges, binned, label_counts
+from cmeframework.plots.bins import bin_edges, binned, label_counts
 from cmeframework.plots.panels import DATA, INNER_BAND, MODEL, literal
 
 if TYPE_CHECKING:

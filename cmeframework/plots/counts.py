@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cmeframework.errors import ModelError
 from cmeframework.plots import panels
+from cmeframework.plots.bins import bin_edges, binned, label_counts, ticks
 from cmeframework.plots.panels import DATA, DENSITY, MODEL, literal
 from cmeframework.solve.digest import Digest
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from cmeframework.solve import Distribution, Solution
     from cmeframework.solve.passage import FirstPassage
 
-_MOST_BINS = 300
 _MOST_CURVES = 5
 
 
@@ -124,37 +124,14 @@ def only_moments(law: Distribution, name: str) -> bool:
     return False
 
 
-def bin_edges(tables: list[pd.Series], level: int = 0, most: int = _MOST_BINS) -> np.ndarray:
-    """Bins that cover the likely values of all the tables: around whole counts where the values are such."""
-    values = [table.index.get_level_values(level).to_numpy(dtype=float) for table in tables]
-    ranges = np.array([panels.visible_range(v, t.to_numpy()) for v, t in zip(values, tables, strict=True)])
-    low, high = ranges.min(), ranges.max()
-    if low < high and any((column % 1).any() for column in values):
-        return np.linspace(low, high, min(most, 40) + 1)
-    width = np.ceil((high - low + 1) / most)
-    return np.arange(low - 0.5, high + width, width)
-
-
-def binned(table: pd.Series, edges: np.ndarray) -> np.ndarray:
-    """The probability in each bin."""
-    return np.histogram(table.index.to_numpy(dtype=float), edges, weights=table.to_numpy())[0]
-
-
-def label_counts(axis: Axes, name: str, edges: np.ndarray) -> None:
-    """Label a histogram of `name`."""
-    width = edges[1] - edges[0]
-    axis.set(xlabel=literal(name), ylabel="probability" if width == 1 else f"probability per {width:.3g}")
-    axis.xaxis.set_major_locator(_ticks(edges))
-
-
 def _joint(axis: Axes, table: pd.Series) -> None:
     edges = [bin_edges([table], level) for level in (0, 1)]
     points = table.index.to_frame().to_numpy(dtype=float)
     probabilities = np.histogramdd(points, edges, weights=table.to_numpy())[0]
     mesh = axis.pcolormesh(*edges, probabilities.T, cmap=DENSITY, vmin=0, rasterized=True)
     axis.figure.colorbar(mesh, ax=axis, label="probability")
-    axis.xaxis.set_major_locator(_ticks(edges[0]))
-    axis.yaxis.set_major_locator(_ticks(edges[1]))
+    axis.xaxis.set_major_locator(ticks(edges[0]))
+    axis.yaxis.set_major_locator(ticks(edges[1]))
 
 
 def _curves(axis: Axes, laws: list[Distribution], name: str) -> None:
@@ -175,7 +152,7 @@ def _heat_map(axis: Axes, laws: list[Distribution], name: str, own_figure: bool)
     mesh = axis.pcolormesh(time_edges, edges, shades.T, cmap=DENSITY, vmin=0, vmax=1, rasterized=True)
     axis.plot(times, [np.average(t.index, weights=t) for t in tables], color=DATA, label="mean")
     axis.set(xlabel="time", ylabel=literal(name))
-    axis.yaxis.set_major_locator(_ticks(edges))
+    axis.yaxis.set_major_locator(ticks(edges))
     if own_figure:
         label = "probability / peak at that time"
         axis.figure.colorbar(mesh, ax=axis.figure.axes, label=label, aspect=30, pad=0.02)
@@ -190,10 +167,6 @@ def mean_and_spread(axis: Axes, laws: list[Distribution], name: str, mean_label:
     )
     axis.plot(times, mean, color=MODEL, marker="o" if len(times) <= _MOST_CURVES else None, label=mean_label)
     axis.set(xlabel="time", ylabel=literal(name))
-
-
-def _ticks(edges: np.ndarray) -> MaxNLocator:
-    return MaxNLocator("auto", integer=edges[1] - edges[0] >= 1, steps=[1, 2, 5, 10], min_n_ticks=1)
 
 
 def _title(law: Distribution) -> str:

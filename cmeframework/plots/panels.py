@@ -19,7 +19,6 @@ BAND_LEVELS = (0.025, 0.25, 0.75, 0.975)
 DENSITY = LinearSegmentedColormap.from_list("density", ["white", INNER_BAND, MODEL, "#0b2545"])
 
 _MOST_PANELS = 20
-_UNSEEN_TAIL = 5e-4
 
 
 def panels(count: int, ax: Any = None) -> list[Axes]:
@@ -73,13 +72,6 @@ def bands(axis: Axes, times: Any, quantiles: np.ndarray) -> None:
     style: dict[str, Any] = {"linewidth": 0, "zorder": 0}
     axis.fill_between(times, quantiles[0], quantiles[3], color=OUTER_BAND, label="95%", **style)
     axis.fill_between(times, quantiles[1], quantiles[2], color=INNER_BAND, label="50%", **style)
-
-
-def visible_range(values: np.ndarray, probabilities: np.ndarray) -> tuple[float, float]:
-    """The values between which nearly all the probability lies."""
-    levels = [_UNSEEN_TAIL, 1 - _UNSEEN_TAIL]
-    low, high = np.quantile(values, levels, weights=probabilities, method="inverted_cdf")
-    return float(low), float(high)
 
 
 def literal(name: object) -> str:
