@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from cmeframework.inference.observation import ObservationModel
 from cmeframework.inference.observation_factors import Observed
 from cmeframework.inference.smoothing_pass import ImpossibleReading, forward_pass
 from cmeframework.solve.engines import EngineChoice, first_that_fits
-from cmeframework.solve.protocol import Factor, Reading
+from cmeframework.solve.protocol import Reading
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
@@ -86,13 +86,7 @@ class CourseLikelihood:
 
     def _forward(self, choice: EngineChoice, values: dict[str, float]) -> float:
         engine = choice.with_parameters(values).build(len(self._readings))
-        readings = [
-            replace(
-                reading,
-                factors=tuple(Factor(f.species, (), partial(_log_at, f, values)) for f in reading.factors),
-            )
-            for reading in self._readings
-        ]
+        readings = [reading.at(values) for reading in self._readings]
         try:
             return sum(stop.log_likelihood for stop in forward_pass(engine, readings))
         except ImpossibleReading:
@@ -140,7 +134,3 @@ def _readings(
                 Reading(time, factors, label + (f" and {len(others)} more at that time" if others else ""))
             )
     return tuple(readings)
-
-
-def _log_at(factor: Factor, values: Mapping[str, float], counts: Mapping[str, Any]) -> np.ndarray:
-    return factor.log({**counts, **values})

@@ -47,16 +47,13 @@ def checked_initial(initial: Initial, network: ReactionNetwork) -> Initial:
     return starts
 
 
-def initial_factors(settings: Settings, values: Mapping[str, float] | None = None) -> dict[str, _Table]:
+def initial_factors(settings: Settings) -> dict[str, _Table]:
     """Each species' increasing counts and their probabilities, in the network's order.
 
-    Serves the model's own start and a mapping in `settings.initial`. `values` replaces parameters that
-    the model's counts depend on. Far tails and counts outside a fixed box are left out and not made up
-    for: what the product of the factors lacks of 1 is lost mass.
+    Serves the model's own start and a mapping in `settings.initial`. Far tails and counts outside a fixed
+    box are left out and not made up for: what the product of the factors lacks of 1 is lost mass.
     """
     network = settings.space.network
-    if values and network.initial_formulas:
-        network = network.with_parameters(**{k: v for k, v in values.items() if k in network.parameters})
     given = settings.initial if isinstance(settings.initial, Mapping) else {}
     tail = settings.tol * _TAIL_SHARE_OF_TOL / len(network.species)
     factors = {}

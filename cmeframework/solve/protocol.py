@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -27,6 +28,12 @@ class Settings:
     max_rank: int = 400
     max_memory: float = 2e9
     threads: int | None = None
+
+    def at(self, values: Mapping[str, float]) -> Settings:
+        """The same settings at those of `values` that are parameters of the network."""
+        network = self.space.network
+        own = {name: value for name, value in values.items() if name in network.parameters}
+        return replace(self, space=self.space.with_network(network.with_parameters(**own)))
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,15 @@ class Reading:
     time: float
     factors: tuple[Factor, ...]
     label: str = ""  # names the row in error messages
+
+    def at(self, values: Mapping[str, float]) -> Reading:
+        """The same reading, with the parameters of its factors fixed at these values."""
+        fixed = (Factor(factor.species, (), partial(_log_at, factor, values)) for factor in self.factors)
+        return replace(self, factors=tuple(fixed))
+
+
+def _log_at(factor: Factor, values: Mapping[str, float], counts: Mapping[str, Any]) -> np.ndarray:
+    return factor.log({**counts, **{name: values[name] for name in factor.parameters}})
 
 
 @dataclass(frozen=True)

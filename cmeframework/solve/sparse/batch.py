@@ -18,7 +18,7 @@ from cmeframework.solve.sparse.draft import Draft
 from cmeframework.solve.sparse.engine import SparseEngine
 from cmeframework.solve.sparse.lanes import LANES, in_blocks
 from cmeframework.solve.sparse.planner import Planner
-from cmeframework.solve.sparse.points import Points, Region, first_guesses, reading_at, settings_at
+from cmeframework.solve.sparse.points import Points, Region, first_guesses, settings_at
 from cmeframework.solve.sparse.stages import shares_structure
 
 _GAP_PER_TOL = 10.0  # a corridor's error is far below its gap
@@ -177,8 +177,8 @@ class SparseBatch:
         tol = self._settings.tol / (100 * len(self._readings))
         engine = SparseEngine(settings_at(self._settings, self._names, point, tol))
         law: Distribution = engine.start()
-        total = 0.0
-        for reading in (reading_at(reading, self._names, point) for reading in self._readings):
+        values, total = dict(zip(self._names, point, strict=True)), 0.0
+        for reading in (reading.at(values) for reading in self._readings):
             law, log_likelihood = engine.weigh(engine.forward(law, reading.time, [reading]).end, reading)
             if (total := total + log_likelihood) == -math.inf:
                 break

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmeframework.model.formula import evaluate, has_time
-from cmeframework.model.propensities import ROUND_OFF, magnitude
+from cmeframework.model.propensities import round_off
 from cmeframework.solve.sparse.index import ABSENT, StateIndex
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def checked_values(
     if not 0 <= values.min(initial=0) <= values.max(initial=0) < np.inf:
         for row, law in zip(values, laws, strict=True):
             if (suspect := ~((row >= 0) & (row < np.inf))).any():
-                harmless = np.isfinite(row) & (-row <= ROUND_OFF * evaluate(magnitude(law), scope, time))
+                harmless = np.isfinite(row) & (-row <= round_off(law, scope, time))
                 row[suspect] = np.where(harmless[suspect], 0, np.nan)
     return np.ascontiguousarray(values.T)
 

@@ -19,7 +19,7 @@ from cmeframework.solve.sparse.flow import check_memory
 from cmeframework.solve.sparse.jumps import Jumps
 from cmeframework.solve.sparse.lane_start import Start, lane_start
 from cmeframework.solve.sparse.lanes import LANES, in_threads, thread_count
-from cmeframework.solve.sparse.points import Points, reading_at, settings_at
+from cmeframework.solve.sparse.points import Points, settings_at
 from cmeframework.solve.sparse.stages import Laws, stages_until
 from cmeframework.solve.sparse.start import listed
 
@@ -115,7 +115,8 @@ class Planner:
 
     def _filter(self, engine: SparseEngine, point: np.ndarray) -> tuple[Draft, float]:
         """The engine's states as a draft, which ends at an impossible reading, and the log-likelihood."""
-        readings = [reading_at(reading, self._names, point) for reading in self._readings if reading]
+        values = dict(zip(self._names, point, strict=True))
+        readings = [reading.at(values) for reading in self._readings if reading]
         law: Distribution = engine.start()
         supports, cutoffs, work, total = [], [], 0.0, 0.0
         for stage, reading in zip(self._stages, self._readings, strict=True):

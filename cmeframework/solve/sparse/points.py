@@ -1,15 +1,13 @@
-"""Parameter points of a batch, and the settings and readings at one of them."""
+"""Parameter points of a batch, and the settings at one of them."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from cmeframework.solve.protocol import Factor, Reading, Settings
+from cmeframework.solve.protocol import Settings
 from cmeframework.solve.sparse.lanes import LANES
 
 
@@ -67,17 +65,4 @@ def first_guesses(settings: Settings, names: Sequence[str], points: np.ndarray) 
 
 def settings_at(settings: Settings, names: Sequence[str], point: np.ndarray, tol: float) -> Settings:
     """The settings of an engine for one point."""
-    network = settings.space.network
-    own = {name: float(value) for name, value in zip(names, point, strict=True) if name in network.parameters}
-    return replace(settings, space=settings.space.with_network(network.with_parameters(**own)), tol=tol)
-
-
-def reading_at(reading: Reading, names: Sequence[str], point: np.ndarray) -> Reading:
-    """The reading with its factors' parameters bound to one point."""
-    values = dict(zip(names, point, strict=True))
-    factors = tuple(Factor(x.species, (), partial(_log_at, x, values)) for x in reading.factors)
-    return replace(reading, factors=factors)
-
-
-def _log_at(factor: Factor, values: Mapping[str, float], counts: Mapping[str, Any]) -> np.ndarray:
-    return factor.log({**counts, **{name: values[name] for name in factor.parameters}})
+    return replace(settings.at(dict(zip(names, point.tolist(), strict=True))), tol=tol)

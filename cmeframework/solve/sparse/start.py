@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from cmeframework.errors import TooLargeError
@@ -16,10 +14,10 @@ from cmeframework.solve.sparse.ledger import Cloud
 _DROPPED_SHARE_OF_TOL = 1e-4
 
 
-def independent_start(settings: Settings, values: Mapping[str, float] | None = None) -> Cloud:
+def independent_start(settings: Settings) -> Cloud:
     """The product of the species' initial laws, without its least likely corners."""
     cloud = Cloud(np.zeros((1, 0), dtype=np.int64), np.ones(1))
-    for counts, probabilities in initial_factors(settings, values).values():
+    for counts, probabilities in initial_factors(settings).values():
         cloud = _extended(cloud, counts, settings)
         cloud = _pruned(
             Cloud(
