@@ -12,7 +12,7 @@ from cmeframework import solve
 from cmeframework.errors import ModelError
 from cmeframework.inference.observation import ObservationModel
 from cmeframework.inference.observation_factors import observers
-from cmeframework.solve.arguments import checked_count, checked_times
+from cmeframework.solve.arguments import checked_count, checked_rng, checked_times
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -43,7 +43,7 @@ def simulate_data(
     initial : optional
         The start, as for `simulate`.
     """
-    rng, asked = np.random.default_rng(seed), checked_times(times)
+    rng, asked = checked_rng(seed), checked_times(times)
     if cells is None:
         runs = [(asked, checked_count("trajectories", 1 if trajectories is None else trajectories))]
     elif trajectories is None:

@@ -19,7 +19,7 @@ from cmeframework.inference.densities.spline_density import SplineDensity
 from cmeframework.inference.densities.warped_density import WarpedDensity
 from cmeframework.inference.methods.interface import PosteriorError
 from cmeframework.inference.posterior_flags import identifiability, leaning_bounds
-from cmeframework.solve.arguments import checked_count
+from cmeframework.solve.arguments import checked_count, checked_rng
 from cmeframework.solve.views import html_view
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.storage import PathLike, read_archive, write_archive
@@ -147,7 +147,7 @@ class Posterior:
     def sample(self, size: int = 1000, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """Random draws: a row for each, and a column for each parameter."""
         size = checked_count("size", size)
-        return pd.DataFrame(self._density.sample(size, np.random.default_rng(seed)), columns=list(self.names))
+        return pd.DataFrame(self._density.sample(size, checked_rng(seed)), columns=list(self.names))
 
     def representatives(self, size: int = 48) -> pd.DataFrame:
         """Points chosen so that averaging a smooth function over them beats as many random draws."""

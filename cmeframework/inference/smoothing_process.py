@@ -21,7 +21,7 @@ from numpy.polynomial import chebyshev
 from cmeframework.errors import SolverError
 from cmeframework.inference.smoothing_pass import Pass, Stop, backward_pass
 from cmeframework.progress import progress
-from cmeframework.solve.arguments import checked_count, checked_states, checked_times
+from cmeframework.solve.arguments import checked_count, checked_rng, checked_states, checked_times
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -70,7 +70,7 @@ class SmoothedProcess:
         Without `times` there is a row for time 0 and for every jump up to the last reading. With them,
         there is a row for each path and time.
         """
-        asked, rng = None if times is None else checked_times(times), np.random.default_rng(seed)
+        asked, rng = None if times is None else checked_times(times), checked_rng(seed)
         states = self._pass.smoothed[0]._draw(checked_count("paths", paths), rng)
         jumps: list[Jumps] = [(np.arange(paths), np.zeros(paths), states)]
         end = self._pass.stops[-1].time if asked is None else asked.max()

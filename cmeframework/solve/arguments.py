@@ -63,6 +63,16 @@ def checked_positive(name: str, value: Any, below: float = np.inf) -> float:
     return float(value)
 
 
+def checked_rng(seed: Any) -> np.random.Generator:
+    """The random numbers of a seed, a generator, or None."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"`seed` must be a whole number from 0 up, or a numpy Generator, not {seed!r}."
+        ) from None
+
+
 def checked_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:

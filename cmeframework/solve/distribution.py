@@ -16,7 +16,7 @@ import sympy
 
 from cmeframework.errors import ModelError, SolverError, TooLargeError, suggestion
 from cmeframework.model import formula
-from cmeframework.solve.arguments import checked_count, checked_states
+from cmeframework.solve.arguments import checked_count, checked_rng, checked_states
 from cmeframework.solve.protocol import ErrorEstimate
 from cmeframework.solve.views import html_view
 
@@ -129,7 +129,7 @@ class Distribution(ABC):
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """Independent states, a row each."""
-        states = self._draw(checked_count("size", size), np.random.default_rng(seed))
+        states = self._draw(checked_count("size", size), checked_rng(seed))
         return pd.DataFrame(states, columns=list(self.network.species))
 
     def plot(self, *names: str, **options: Any) -> Any:

@@ -58,3 +58,11 @@ def test_the_digest_is_the_same_under_a_users_model():
             return stats.poisson.logpmf(reading["X"], counts["X"])
 
     assert digest(DATA, Counted()) == digest(DATA)
+
+
+def test_a_wrong_seed_is_named():
+    integrator = estimator().integrator
+    with pytest.raises(cme.ModelError, match="`seed`"):
+        cme.simulate_data(births(), NOISE, [1], seed=-1)
+    with pytest.raises(cme.ModelError, match="`seed`"):
+        integrator.solve(1).at(1).sample(3, seed=0.5)

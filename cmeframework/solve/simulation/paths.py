@@ -10,7 +10,7 @@ import pandas as pd
 
 from cmeframework.errors import ModelError, TooLargeError
 from cmeframework.model import ReactionNetwork
-from cmeframework.solve.arguments import checked_count, checked_times
+from cmeframework.solve.arguments import checked_count, checked_rng, checked_times
 from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.initial import Initial, checked_initial
 from cmeframework.solve.integrator import TimeIntegrator
@@ -112,7 +112,7 @@ def sample_paths(
             f"These paths would take {size / 1e9:.3g} GB. Ask for fewer paths or times in one call."
         )
 
-    rng = _generator(seed)
+    rng = checked_rng(seed)
     streams = new_streams(paths, rng)
     counts = _draw_starts(network, checked_initial(initial, network), paths, rng)
     distinct, positions = np.unique(times, return_inverse=True)
@@ -122,15 +122,6 @@ def sample_paths(
     return SamplePaths(
         recorded if np.array_equal(distinct, times) else recorded[:, positions], walkers.firings
     )
-
-
-def _generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"`seed` must be a whole number from 0 up, or a numpy Generator, not {seed!r}."
-        ) from None
 
 
 def _draw_starts(
