@@ -54,7 +54,7 @@ def estimate_workload(settings: Settings, until: float, readings: Sequence[Readi
             # The approximation lets an oscillator's variance grow for ever.
             caps = np.fmin(np.minimum(peak + 1, limits / 2) ** 2, 1 + diffusion * gaps)
             history.append((np.minimum(conditional, caps), conditional / np.diag(covariance), firings))
-    variances, unexplained, firings = map(np.array, zip(*history, strict=True))
+    variances, unexplained, fired = map(np.array, zip(*history, strict=True))
     log_volumes = np.log1p(20 * variances).sum(axis=1) / 2
     widest = log_volumes.argmax()
     free = variances[widest] > 0
@@ -63,7 +63,7 @@ def estimate_workload(settings: Settings, until: float, readings: Sequence[Readi
         states=min(_states_holding(variances[widest], settings.tol), prod(limits.tolist())),
         span=float((4 + 11 * np.sqrt(variances[widest, free])).sum()),
         coupling=float(np.sqrt(max(1 - independence, 0.0))),
-        firings=float(firings @ np.exp(log_volumes - log_volumes[widest])),
+        firings=float(fired @ np.exp(log_volumes - log_volumes[widest])),
     )
 
 
