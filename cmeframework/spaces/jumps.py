@@ -41,11 +41,16 @@ class Jump:
 
 
 def multiplied(first: Factors, second: Factors) -> dict[int, np.ndarray]:
-    return {mode: first.get(mode, 1.0) * second.get(mode, 1.0) for mode in {*first, *second}}
+    return {mode: np.multiply(first.get(mode, 1.0), second.get(mode, 1.0)) for mode in {*first, *second}}
 
 
 def _times(first: Iterable[Product], second: Iterable[Product]) -> list[Product]:
     return [(a * b, multiplied(left, right)) for (a, left), (b, right) in product(first, second)]
+
+
+def _product(coefficient: float, sums: Iterable[list[Product]]) -> list[Product]:
+    constant: list[Product] = [(coefficient, {})]
+    return reduce(_times, sums, constant)
 
 
 class ReactionRate:
@@ -71,7 +76,7 @@ class ReactionRate:
         signs = [np.sign(coefficient) * prod(sign for sign, _ in parts) for coefficient, parts, _ in terms]
         if all(sign >= 0 for sign in signs):
             for coefficient, parts, _ in terms:
-                self.products += reduce(_times, (products for _, products in parts), [(coefficient, {})])
+                self.products += _product(coefficient, (products for _, products in parts))
         elif len(terms) == 1 and np.isnan(signs[0]):
             coefficient, parts, term = terms[0]
             doubtful = [
@@ -79,7 +84,7 @@ class ReactionRate:
             ]
             sound = [(sign, products) for sign, products in parts if not np.isnan(sign)]
             sign = int(np.sign(coefficient) * prod(sign for sign, _ in sound))
-            rest = reduce(_times, (products for _, products in sound), [(sign * coefficient, {})])
+            rest = _product(sign * coefficient, (products for _, products in sound))
             self._add_checked(sign * sympy.Mul(*doubtful), rest)
         else:
             self._add_checked(propensity, [(1.0, {})])
@@ -172,7 +177,7 @@ def assignment_jumps(
     shape = window.sizes[list(read)]
     if not window.is_small(read):
         raise TooLargeError(f"An event reads counts that span {shape} values: too many. Try engine='sparse'.")
-    points = np.indices(shape).reshape(len(read), -1).T if read else np.zeros((1, 0), dtype=int)
+    points = np.indices(shape.tolist()).reshape(len(read), -1).T if read else np.zeros((1, 0), dtype=int)
     columns = [window.layout.network.species.index(name) if name not in window.layout.nodes else -1
                for name in window.layout.modes]  # fmt: skip
     indices = np.zeros((len(points), len(window.sizes)), dtype=np.int64)

@@ -43,16 +43,16 @@ class Layout:
     def choose(
         cls,
         space: StateSpace,
-        starts: np.ndarray | None,
+        starts: np.ndarray,
         nodes: Mapping[str, np.ndarray] | None = None,
         linked: Iterable[Collection[str]] = (),
     ) -> Layout:
         """The layout for a start whose states lie in the affine hull of the rows of `starts`.
 
-        `None` means any start. `linked` are groups of names that are coupled by more than the reactions.
+        `linked` are groups of names that are coupled by more than the reactions.
         """
         network, nodes = space.network, nodes or {}
-        sums = [] if starts is None else [(row, starts @ row) for row in network.conserved_sums]
+        sums = [(row, starts @ row) for row in network.conserved_sums]
         constant_sums = [(row, int(totals[0])) for row, totals in sums if (totals == totals[0]).all()]
         remainders = _remainders(space, constant_sums)
         species = [name for name in space.order or network.species if name not in remainders]

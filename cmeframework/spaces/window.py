@@ -97,7 +97,7 @@ def approximate(
         )
     try:
         return cross(
-            lambda rows: np.broadcast_to(function(rows.T), len(rows)),
+            lambda rows: np.broadcast_to(function(list(rows.T)), len(rows)),
             shape,
             _CROSS_TOL,
             np.random.default_rng(0),

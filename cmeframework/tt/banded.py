@@ -177,7 +177,8 @@ def _vertex_cover(edges: Sequence[tuple]) -> tuple[list, list]:
     graph = csr_array((np.ones(len(edges)), (rows, columns)))
     partner = maximum_bipartite_matching(graph, perm_type="row")
     frontier = set(range(len(lefts))) - set(partner)
-    reached_left, reached_right = set(frontier), set()
+    reached_left = set(frontier)
+    reached_right: set[int] = set()
     while frontier:
         found = set(columns[np.isin(rows, list(frontier))]) - reached_right
         reached_right |= found

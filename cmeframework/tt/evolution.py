@@ -19,6 +19,7 @@ from cmeframework.tt.local_operator import NO_INTERFACE, LocalOperator
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_local
 
 _MOST_SWEEPS = 14
+_SMALL_CHANGE = 0.02
 _SURGE = 1.3
 
 _USUAL_CONTRACTION = 0.3
@@ -110,8 +111,9 @@ class Sweeps:
 
     def begin(self) -> None:
         """Extend the bases by the directions in which the start moves."""
-        for k in reversed(range(1, self._modes) if self._weights else ()):
-            self._summations[k] = _unit(self._start[k] @ self._summations[k + 1] @ self._weights[k])
+        if self._weights is not None:
+            for k in reversed(range(1, self._modes)):
+                self._summations[k] = _unit(self._start[k] @ self._summations[k + 1] @ self._weights[k])
         for k in range(self._modes - 1):
             self._advance(k, np.ones((1, 1)), np.ones(1))
         self._mirror()
@@ -138,12 +140,14 @@ class Sweeps:
         # Corrections shrink geometrically, so the error left is the next one.
         goal = max(self._limits.tol, self.discarded)
         if self.count == 0:
-            contraction = self._experience.contraction
-            self._experience.contraction = min(1.3 * contraction, _USUAL_CONTRACTION)  # to be measured anew
+            contraction = self._experience.contraction if change < _SMALL_CHANGE else _USUAL_CONTRACTION
+            self._experience.contraction = min(1.2 * contraction, _USUAL_CONTRACTION)  # until measured anew
         else:
             contraction = float(np.clip(change / self.change, 0.01, 1.0))
         if self.count == 1:
-            self._experience.contraction = float(np.clip(contraction, 0.05, _USUAL_CONTRACTION))
+            # A second change at the level of rounding only bounds what the first sweep had left.
+            left = goal / 2 if change <= goal else change
+            self._experience.contraction = min(left / max(self.change, left), _USUAL_CONTRACTION)
         self.count, self.change, self.unconverged = self.count + 1, change, change * contraction
         converged = self.unconverged <= goal or change <= 2 * goal
         self._stalls += contraction > 0.7
@@ -286,4 +290,4 @@ def _unit(columns: np.ndarray) -> np.ndarray:
 
 
 def _relative_distance(approximation: np.ndarray, reference: np.ndarray) -> float:
-    return float(np.linalg.norm(approximation - reference) / max(np.linalg.norm(reference), 1e-300))
+    return float(np.linalg.norm(approximation - reference) / max(float(np.linalg.norm(reference)), 1e-300))

@@ -47,7 +47,7 @@ def dominant_basis(
         squares, vectors = eigh(gram, driver="evd", check_finite=False, overwrite_a=True)
         squares, vectors = squares[::-1], vectors[:, ::-1]
     else:
-        vectors, values, _ = svd(np.linalg.qr(matrix.T, mode="r").T if is_wide else matrix)
+        vectors, values, _ = svd(np.transpose(np.linalg.qr(matrix.T, mode="r")) if is_wide else matrix)
         squares = values**2
 
     tails = np.sqrt(np.maximum(np.append(np.cumsum(squares[::-1])[::-1], 0), 0) + dropped)

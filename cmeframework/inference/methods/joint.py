@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import eigh
@@ -18,10 +18,10 @@ from cmeframework.inference.densities.spline_density import SplineDensity
 from cmeframework.inference.likelihood_courses import Course
 from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
 from cmeframework.inference.methods.joint_grid import Axis, Survey, survey
-from cmeframework.model import formula
 from cmeframework.progress import progress
 from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.protocol import Reading, Settings
+from cmeframework.solve.sparse.stages import shares_structure
 from cmeframework.solve.train.parametric import JointFilter, NodeTable
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain
@@ -169,12 +169,12 @@ class _Passes:
         axes, targets, projections = {}, {}, {}
         for name, found in previous.surveys.items():
             prior, ends = found.axis.prior, found.axis.u[[0, -1]]
-            basis = BSplineBasis(*ends, basis_size or 2 * len(found.axis.u))
+            basis = BSplineBasis(ends[0], ends[1], basis_size or 2 * len(found.axis.u))
             values, vectors = eigh(basis.galerkin(prior.coordinate.inverse), basis.mass)
             u = prior.coordinate(values)
             targets[name] = np.interp(u, found.axis.u, found.log_density)
             axes[name] = Axis(prior, u, targets[name])
-            moments = basis.integrals_of(lambda u, prior=prior: np.exp(prior.coordinate_log_density(u)))
+            moments = basis.integrals_of(partial(_prior_density, found.axis))
             projections[name] = basis, vectors * (moments @ vectors)
         result = self._run(axes, tol, lambda joint, axes, reading: _steer(joint, axes, reading, targets))
         splines = {
@@ -203,15 +203,9 @@ class _Passes:
 def _course_settings(course: Course, shared: Settings, names: tuple[str, ...]) -> Settings:
     settings = course.integrator(TimeIntegrator(**vars(shared))).settings
     network = settings.space.network
-    events = [*network.resets, *network.state_events]
-    fixed_in_advance = [
-        *network.initial_formulas.values(),
-        *(value for event in events for value in event.assignments.values()),
-        *(event.condition for event in network.state_events),
-    ]
-    if blocked := set(names) & set(network.switch_parameters).union(*map(formula.names, fixed_in_advance)):
+    if blocked := [name for name in names if not shares_structure(network, [name])]:
         raise ModelError(
-            f"method='joint' cannot infer {', '.join(sorted(blocked))}, which the start, an event or a "
+            f"method='joint' cannot infer {', '.join(blocked)}, which the start, an event or a "
             "switching time depends on. Use method='cross'."
         )
     if isinstance(settings.initial, str):
@@ -221,6 +215,10 @@ def _course_settings(course: Course, shared: Settings, names: tuple[str, ...]) -
 
 def _nodes(axes: Axes) -> dict[str, np.ndarray]:
     return {name: axis.values for name, axis in axes.items()}
+
+
+def _prior_density(axis: Axis, u: np.ndarray) -> np.ndarray:
+    return np.exp(axis.prior.coordinate_log_density(u))
 
 
 def _tempered_prior(axis: Axis) -> np.ndarray:

@@ -11,12 +11,14 @@ import numpy as np
 from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.initial import initial_factors
 from cmeframework.solve.protocol import ErrorEstimate, Leg, Message, Reading, Settings
+from cmeframework.solve.train.backward import step_backward
+from cmeframework.solve.train.budget import FINEST_TOL
 from cmeframework.solve.train.distribution import TrainDistribution
 from cmeframework.solve.train.field import Field, balancing_logs
 from cmeframework.solve.train.propagation import Propagator
 from cmeframework.solve.train.start import adopted_field, independent_field, spanning_states
 from cmeframework.solve.train.stationary import stationary_field
-from cmeframework.solve.train.stepper import FINEST_TOL, Front, Step, step_backward
+from cmeframework.solve.train.stepper import Front, Step
 from cmeframework.spaces.layout import Layout
 from cmeframework.tt import ttpy
 from cmeframework.tt.threads import one_blas_thread

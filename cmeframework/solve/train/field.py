@@ -148,7 +148,7 @@ class Field:
             if window.is_small(modes)
             else rng.integers(shape, size=(100_000, len(shape))).T
         )
-        peak = float(log_weight(probes).max())
+        peak = float(log_weight(list(probes)).max())
         if peak == -np.inf:
             return self.scaled(peak)
         description = f"The likelihood of a reading of {', '.join(factor.species)}"

@@ -8,18 +8,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cmeframework.errors import DataError
+from cmeframework.errors import DataError, TooLargeError
 from cmeframework.progress import progress
 from cmeframework.solve.protocol import ErrorEstimate, Reading, Settings
+from cmeframework.solve.train.budget import FINEST_TOL, Budget
 from cmeframework.solve.train.field import Field
 from cmeframework.solve.train.guide import Guide
 from cmeframework.solve.train.resets import Transfer
-from cmeframework.solve.train.stepper import FINEST_TOL, Budget, Front, Step, Stepper
+from cmeframework.solve.train.stepper import Front, Step, Stepper
 
 _SURPRISING = math.log(1e4)
 _AGREEMENT = 30.0
 _HOPELESS = 0.05
 _NOISE = math.log(1e-14)
+
+
+class UnresolvedReadingError(DataError, TooLargeError):
+    """Either the reading is impossible, or another engine must take over: a train cannot tell which."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class Propagator:
             if least <= _AGREEMENT * max(self._settings.tol, 100 * FINEST_TOL):
                 break
         if least > _HOPELESS:
-            raise DataError(
+            raise UnresolvedReadingError(
                 f"The reading in {reading.label} is impossible under the model, or too unlikely for tensor "
                 "trains to resolve. Check it and the noise model, or use engine='sparse'."
             )

@@ -55,7 +55,7 @@ def evolve(
     limits: Limits,
     experience: Experience,
     settings: Settings,
-    inspect: Callable[[Evolution], None] = lambda draft: None,
+    inspect: Callable[[Evolution], object] = lambda draft: None,
     counted: Sequence[np.ndarray] | None = None,
 ) -> Evolution:
     """Solve dp/dt = sum of profile(t) operator p. `inspect` sees an early draft, and may raise to stop.

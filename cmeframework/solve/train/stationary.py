@@ -10,10 +10,16 @@ from cmeframework.errors import ModelError, SolverError, TooLargeError
 from cmeframework.solve.protocol import ErrorEstimate, Settings
 from cmeframework.solve.schemes import time_scheme
 from cmeframework.solve.sparse import check_stationary_exists
+from cmeframework.solve.train.budget import FINEST_TOL
 from cmeframework.solve.train.field import Field
 from cmeframework.solve.train.spacetime import evolve
-from cmeframework.solve.train.stepper import FINEST_TOL, jump_rates
-from cmeframework.solve.train.windows import check_propensities, checked_window, directions
+from cmeframework.solve.train.windows import (
+    FIRST_MARGIN,
+    check_propensities,
+    checked_window,
+    directions,
+    jump_rates,
+)
 from cmeframework.spaces.generator import Generator
 from cmeframework.spaces.window import Window
 from cmeframework.tt import TensorTrain
@@ -22,7 +28,6 @@ from cmeframework.tt.local_solvers import StepTooLongError
 
 _MOST_ITERATIONS = 400
 _MOST_JUMPS_PER_STEP = 1e9
-_FIRST_MARGIN = 8
 
 
 def stationary_field(start: Field, settings: Settings) -> tuple[Field, ErrorEstimate]:
@@ -31,7 +36,7 @@ def stationary_field(start: Field, settings: Settings) -> tuple[Field, ErrorEsti
     tol = max(settings.tol / 10, FINEST_TOL)
     limits = Limits(tol, tol, settings.max_rank, settings.max_memory)
     window = start.window
-    margins = _FIRST_MARGIN * directions(window.layout)
+    margins = FIRST_MARGIN * directions(window.layout)
     field = start.moved(checked_window(window.layout, window.lower - margins[0], window.upper + margins[1]))
     length, longest, change = 0.0, math.inf, math.inf
     for _ in range(_MOST_ITERATIONS):

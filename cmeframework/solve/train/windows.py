@@ -14,7 +14,10 @@ from cmeframework.spaces.jumps import TIME_MODE, Jump, multiplied
 from cmeframework.spaces.layout import Layout
 from cmeframework.spaces.window import Window
 
+FIRST_MARGIN = 8
 _WIDEST_WINDOW = 100_000
+_WIDEST_SPREAD = 2000
+_BYTES_PER_COUNT = 1e6
 
 
 def checked_window(layout: Layout, lower: Iterable[int], upper: Iterable[int]) -> Window:
@@ -26,6 +29,34 @@ def checked_window(layout: Layout, lower: Iterable[int], upper: Iterable[int]) -
             "units, or simulate instead."
         )
     return window
+
+
+def check_spread(layout: Layout, corners: np.ndarray, max_memory: float) -> None:
+    """Wide counts in several modes bring high ranks and short steps, so that growth would never end."""
+    spreads = {layout.modes[mode]: int(np.ptp(corners[:, mode])) for mode in layout.adaptive_modes}
+    widest = max(_WIDEST_SPREAD, max_memory / _BYTES_PER_COUNT)
+    if len(layout.modes) > 1 and max(spreads.values(), default=0) > widest:
+        raise TooLargeError(
+            f"The counts of {max(spreads, key=spreads.__getitem__)} spread over more than {widest:,.0f} values. "
+            "Check the model for unbounded growth, solve for a shorter time, raise max_memory, or simulate."
+        )
+
+
+class Margins:
+    """How far (2, modes) a window must reach beyond the support, as the last step has shown."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._directions = directions(layout)
+        self._widths = FIRST_MARGIN * self._directions.astype(float)
+        self._duration: float | None = None
+
+    def for_step(self, duration: float) -> np.ndarray:
+        ratio = duration / (self._duration or duration)
+        stretch = min(ratio, 8) ** 0.75 if ratio > 1 else ratio**0.5
+        return np.ceil(self._widths * stretch).astype(np.int64)
+
+    def learn(self, needed: np.ndarray, least: np.ndarray, duration: float) -> None:
+        self._widths, self._duration = np.maximum(1.1 * needed + self._directions, least), duration
 
 
 def support(window: Window, sums: Sums, allowance: float) -> np.ndarray:
@@ -51,6 +82,15 @@ def mean_rate(jump: Jump) -> tuple[float, dict[int, np.ndarray]]:
     """A jump's coefficient and factors, with its factor of time averaged into the coefficient."""
     factors = dict(jump.factors)
     return jump.coefficient * float(np.mean(factors.pop(TIME_MODE, 1.0))), factors
+
+
+def jump_rates(generator: Generator, sums: Sums) -> np.ndarray:
+    """How often each mode changes, on average."""
+    rates = np.zeros(len(sums.cores))
+    for jump in generator.jumps:
+        coefficient, factors = mean_rate(jump)
+        rates[list(jump.targets)] += coefficient * sums.profile(factors, min(factors, default=0)).sum()
+    return np.abs(rates)
 
 
 @dataclass(frozen=True, eq=False)
