@@ -57,10 +57,7 @@ class EngineChoice:
 
     def with_parameters(self, values: Mapping[str, float]) -> EngineChoice:
         """The same choice at those of `values` that are parameters of the network."""
-        space = self.settings.space
-        own = {name: value for name, value in values.items() if name in space.network.parameters}
-        space = space.with_network(space.network.with_parameters(**own))
-        return replace(self, settings=replace(self.settings, space=space))
+        return replace(self, settings=self.settings.at(values))
 
     def build(self, legs: int = 1, tightening: float = 1.0) -> Engine:
         """An engine that errs by tol / `tightening` over so many legs, or by as little as it can."""
