@@ -21,6 +21,7 @@ from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_lo
 _MOST_SWEEPS = 14
 _SMALL_CHANGE = 0.02
 _SURGE = 1.3
+_PRODUCTS_OF_A_LONG_STEP = 24
 
 _USUAL_CONTRACTION = 0.3
 
@@ -48,7 +49,7 @@ class Experience:
 
     products: dict[int, int] = field(default_factory=dict)  # by mode
     discarded: dict[int, float] = field(default_factory=dict)  # by bond
-    ranks: dict[int, int] = field(default_factory=dict)  # by bond
+    peak_rank: float = np.inf
     contraction: float = _USUAL_CONTRACTION  # of the change, from the first sweep to the second
 
 
@@ -98,7 +99,7 @@ class Sweeps:
         self._summations = [np.ones(1)] * (self._modes + 1)
         self._enrichment: dict[int, int] = {}
         self._block = start[0][None]
-        self._ranks: dict[int, int] = {}
+        self._peak_rank = 0
         self._stalls = 0
         self.count = 0
         self.change = np.inf
@@ -154,7 +155,8 @@ class Sweeps:
         if not np.isfinite(change) or (not converged and (self.count >= _MOST_SWEEPS or self._stalls > 2)):
             raise StepTooLongError(f"The residual after {self.count} sweeps is {change:.2g}, not {goal:.2g}.")
         if converged:
-            self._experience.ranks = self._ranks
+            earlier = self._experience.peak_rank
+            self._experience.peak_rank = max(self._peak_rank, 0.95 * earlier if earlier < np.inf else 0)
         return converged
 
     def trajectory(self) -> Trajectory:
@@ -211,7 +213,7 @@ class Sweeps:
             snapshots = dominant_basis(snapshots, in_time)[0].T @ snapshots
         columns = snapshots.reshape(-1, rank * size, width).transpose(1, 0, 2).reshape(rank * size, -1)
         basis, discarded = rounded_basis(columns, threshold, loose, protected)
-        self._check_rank(self._bond(k), basis.shape[1])
+        self._check_rank(basis.shape[1])
 
         # A bond that used all its new directions gets twice as many.
         saturated = self.count > 0 and basis.shape[1] >= width
@@ -227,16 +229,17 @@ class Sweeps:
         self._keep_basis(k, basis.reshape(rank, size, -1))
         return discarded / norm
 
-    def _check_rank(self, bond: int, rank: int) -> None:
+    def _check_rank(self, rank: int) -> None:
         if rank > self._limits.max_rank:
             raise TooLargeError(
                 f"The solution needs a rank of {rank}, more than max_rank={self._limits.max_rank}. "
                 "Raise that or tol, or try engine='sparse'."
             )
-        self._ranks[bond] = rank
-        usual = self._experience.ranks
-        if self._weights is not None and usual and rank > _SURGE * max(usual.values()) + 4:
-            usual[bond] = int(_SURGE**0.5 * max(usual.values())) + 2
+        self._peak_rank = max(self._peak_rank, rank)
+        experience = self._experience
+        is_long_step = max(experience.products.values(), default=0) >= _PRODUCTS_OF_A_LONG_STEP
+        if self._weights is not None and is_long_step and rank > _SURGE * experience.peak_rank + 4:
+            experience.peak_rank *= _SURGE**0.5
             raise RankSurgeError(f"A rank rose to {rank}.")
 
     def _protected(self, k: int, snapshots: np.ndarray, threshold: float) -> np.ndarray:

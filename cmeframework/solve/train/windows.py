@@ -37,8 +37,9 @@ def check_spread(layout: Layout, corners: np.ndarray, max_memory: float) -> None
     widest = max(_WIDEST_SPREAD, max_memory / _BYTES_PER_COUNT)
     if len(layout.modes) > 1 and max(spreads.values(), default=0) > widest:
         raise TooLargeError(
-            f"The counts of {max(spreads, key=spreads.__getitem__)} spread over more than {widest:,.0f} values. "
-            "Check the model for unbounded growth, solve for a shorter time, raise max_memory, or simulate."
+            f"The counts of {max(spreads, key=spreads.__getitem__)} spread over more than {widest:,.0f} "
+            "values. Check the model for unbounded growth, solve for a shorter time, raise max_memory, "
+            "or simulate instead."
         )
 
 
