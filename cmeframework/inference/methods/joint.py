@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import eigh
 
-from cmeframework.errors import ModelError, SolverError, suggestion
+from cmeframework.errors import DataError, ModelError, SolverError, suggestion
 from cmeframework.inference.densities.spline_density import SplineDensity
 from cmeframework.inference.likelihood_courses import Course
 from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
@@ -35,8 +35,10 @@ _LEANING_DENSITY = 1e-3
 _WORTH_NARROWING = 0.75
 _ROUGH_OVER_FINE = 3.0
 _RESULT_SPLINES = 64
+_MOST_TIGHTENING = 2e-6
 
 Axes = Mapping[str, Axis]
+Update = Callable[[JointFilter, Axes, Reading], Axes]
 
 
 def fit_joint(
@@ -131,6 +133,7 @@ class _Passes:
             (course, _course_settings(course, problem.settings, problem.space.names))
             for course in problem.courses
         ]
+        self._tightening = 1.0
         self.stats = {"passes": 0, "max_rank": 1, "max_bytes": 0}
 
     def narrowing(self, tol: float) -> _Result:
@@ -183,7 +186,17 @@ class _Passes:
         }
         return replace(result, splines=splines)
 
-    def _run(self, axes: Axes, tol: float, update: Callable[[JointFilter, Axes, Reading], Axes]) -> _Result:
+    def _run(self, axes: Axes, tol: float, update: Update) -> _Result:
+        """An outlier can promote earlier rounding above the signal. Then all passes tighten."""
+        while True:
+            try:
+                return self._filter(axes, tol * self._tightening, update)
+            except DataError:
+                if self._tightening <= _MOST_TIGHTENING:
+                    raise
+                self._tightening /= 100
+
+    def _filter(self, axes: Axes, tol: float, update: Update) -> _Result:
         self.stats["passes"] += 1
         start = TensorTrain.rank_one(np.exp(axis.bias) for axis in axes.values())
         table = NodeTable(_nodes(axes), start)

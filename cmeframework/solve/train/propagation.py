@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -15,10 +16,11 @@ from cmeframework.solve.train.budget import FINEST_TOL, Budget
 from cmeframework.solve.train.field import Field
 from cmeframework.solve.train.guide import Guide
 from cmeframework.solve.train.resets import Transfer
-from cmeframework.solve.train.stepper import Front, Step, Stepper
+from cmeframework.solve.train.stepper import DrownedError, Front, Step, Stepper
 
 _SURPRISING = math.log(1e4)
-_AGREEMENT = 30.0
+_AGREEMENT_RANGE = (3e-10, 3e-3)
+_ZEROS_TO_BELIEVE = 3
 _HOPELESS = 0.05
 _NOISE = math.log(1e-14)
 
@@ -62,34 +64,41 @@ class Propagator:
         """A surprising reading promotes the tails. Then the leg is redone with more care, until two agree."""
         if until == start.time:
             return Passage(start, ())
-        passage = self._run(start, until, reading, _USUAL_EFFORT)
-        if reading is None or reading.time > until:
+        if reading is None:
+            return self._run(start, until, None, _USUAL_EFFORT)
+        passages = self._attempts(start, until, reading)
+        passage = next(passages, None)
+        if passage is None:
+            raise _unresolved(reading)
+        if reading.time > until:
             return passage
         weighed = self.weigh(passage.front, reading)
-        surprise = _log_surprise(start, passage.front, weighed, reading)
-        if surprise <= _SURPRISING:
-            # The guide has taken half of the surprise.
-            error, gain = passage.front.error, math.exp(max(surprise, 0) / 2)
+        if (surprise := _log_surprise(start, passage.front, weighed, reading)) <= _SURPRISING:
+            gain = math.exp(max(surprise, 0) / 2)  # the guide has taken the other half
             return _with_error(
-                passage, ErrorEstimate(*(gain * x for x in (error.truncation, error.rounding, error.time)))
+                passage, ErrorEstimate(*(gain * part for part in astuple(passage.front.error)))
             )
 
-        best, least = passage, math.inf
-        for effort in _GREATER_EFFORTS:
-            passage = self._run(start, until, reading, effort)
+        best, least, zeros = passage, math.inf, int(weighed.sums.log_total == -np.inf)
+        for passage in passages:
             previous, weighed = weighed, self.weigh(passage.front, reading)
-            if previous.sums.log_total == weighed.sums.log_total == -np.inf and effort.guide_power == 1:
+            zeros = zeros + 1 if weighed.sums.log_total == -np.inf else 0
+            if zeros == _ZEROS_TO_BELIEVE:
                 return passage
             if (distance := _distance(previous, weighed)) < least:
                 best, least = passage, distance
-            if least <= _AGREEMENT * max(self._settings.tol, 100 * FINEST_TOL):
+            if least <= np.clip(30 * self._settings.tol, *_AGREEMENT_RANGE):
                 break
         if least > _HOPELESS:
-            raise UnresolvedReadingError(
-                f"The reading in {reading.label} is impossible under the model, or too unlikely for tensor "
-                "trains to resolve. Check it and the noise model, or use engine='sparse'."
-            )
+            raise _unresolved(reading)
         return _with_error(best, best.front.error + ErrorEstimate(rounding=least))
+
+    def _attempts(self, start: Front, until: float, reading: Reading) -> Iterator[Passage]:
+        """The same leg with ever more care."""
+        for effort in (_USUAL_EFFORT, *_GREATER_EFFORTS):
+            with suppress(DrownedError):
+                yield self._run(start, until, reading, effort)
+            self._stepper = None  # what it has learnt of noise and pace does not hold for the next effort
 
     def weigh(self, front: Front, reading: Reading) -> Field:
         """The product with the reading's likelihood. One that is nothing but noise comes out as zero."""
@@ -127,6 +136,13 @@ class Propagator:
                     route.append(transfer)
                     front = replace(front, field=transfer.forward(front.field))
         return Passage(front, route)
+
+
+def _unresolved(reading: Reading) -> UnresolvedReadingError:
+    return UnresolvedReadingError(
+        f"The reading in {reading.label} is impossible under the model, or too unlikely for tensor trains "
+        "to resolve. Check it and the noise model, or use engine='sparse'."
+    )
 
 
 def _with_error(passage: Passage, error: ErrorEstimate) -> Passage:

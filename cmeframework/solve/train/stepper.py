@@ -36,6 +36,10 @@ _BACKWARD_FLOOR = 0.01
 _SUM_OVER_NORM = 4.0  # of a rounding error, which spreads wider than the distribution
 
 
+class DrownedError(SolverError):
+    """Where the guide points there is nothing but noise."""
+
+
 @dataclass(frozen=True, eq=False)
 class Front:
     """How far a propagation has come. `focus` is where `field` is accurate, if not everywhere."""
@@ -154,6 +158,10 @@ class Stepper:
         margins = self._margins.for_step(duration)
         field, focus = (front.field, None) if guide is None else _focused(front, stop, margins, guide)
         sums = field.weighted(focus).sums
+        if sums.log_total == -np.inf and focus is not None:
+            raise DrownedError(
+                f"At time {front.time:g} the states that the next reading needs are lost in rounding."
+            )
         if sums.log_total == -np.inf:
             raise SolverError(f"By time {front.time:g} all probability has left the state space. Enlarge it.")
         allowance = max(budget.per_face(duration, len(layout.modes)), self._noise)
