@@ -15,8 +15,6 @@ from cmeframework.spaces.ordering import order_by_coupling
 if TYPE_CHECKING:
     from cmeframework.spaces.state_space import StateSpace
 
-_PARAMETER_COUPLING = 1.0
-
 
 @dataclass(frozen=True)
 class Remainder:
@@ -94,13 +92,26 @@ class Layout:
         return tuple(sorted(self.position[name] for name in self.mode_names(names)))
 
     def _reaction_groups(self) -> list[tuple[set[str], float]]:
+        """A reaction ties what it changes most firmly, and what it only reads less."""
         groups = []
-        for shifts, propensity in zip(self.shifts, self.network.propensities, strict=True):
+        reactions = zip(self.shifts, self.network.propensities, _activities(self.network), strict=True)
+        for shifts, propensity, activity in reactions:
             changed = {self.modes[mode] for mode in shifts}
             read = self.mode_names(formula.names(propensity))
-            groups.append(((changed | read) - set(self.nodes), 1.0))
-            groups += [(changed | {name}, _PARAMETER_COUPLING) for name in read & set(self.nodes)]
+            groups += [(changed, activity / 2), ((changed | read) - set(self.nodes), activity / 2)]
+            groups += [(changed | {name}, activity) for name in read & set(self.nodes)]
         return groups
+
+
+def _activities(network: ReactionNetwork) -> np.ndarray:
+    """How much each reaction matters beside the others, judged near the start with no species absent."""
+    values = {**network.parameters, **{name: max(count, 1) for name, count in network.initial_counts.items()}}
+    rates = np.array([float(formula.evaluate(propensity, values)) for propensity in network.propensities])
+    known = np.isfinite(rates) & (rates > 0)
+    activities = np.ones(len(rates))
+    if known.any():
+        activities[known] = np.clip(np.sqrt(rates[known] / np.median(rates[known])), 0.2, 3.0)
+    return activities
 
 
 def _remainders(space: StateSpace, sums: list[tuple[np.ndarray, int]]) -> dict[str, Remainder]:
