@@ -114,3 +114,14 @@ def test_a_step_that_does_not_converge_says_so(monkeypatch):
 def test_reference_problem(name):
     problem = PROBLEMS[name]
     assert all(error.ok for error in problem.errors(problem.solve(engine="tt")))
+
+
+@pytest.mark.slow
+def test_a_signal_that_may_be_late_does_not_spoil_the_marginals():
+    """The state in which it has not set out is rare in every marginal, and weighs heavily in the train."""
+    result = cme.TimeIntegrator(cme.StateSpace(networks.cascade()), "tt").solve([150]).at(150)
+    first = result.marginal("S1")
+    np.testing.assert_allclose(
+        first, stats.poisson.pmf(range(len(first)), 10 - 10 * np.exp(-10.5)), atol=1e-5
+    )
+    assert result.lost_mass < 1e-5

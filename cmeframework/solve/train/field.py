@@ -11,7 +11,7 @@ import numpy as np
 from cmeframework.solve.protocol import Factor
 from cmeframework.spaces.window import Window, approximate
 from cmeframework.tt import TensorTrain
-from cmeframework.tt.cores import multiply_left, multiply_right, orthogonalize, round_cores
+from cmeframework.tt.cores import mirrored, multiply_left, multiply_right, orthogonalize, round_cores
 from cmeframework.tt.products import rounded_hadamard
 
 Logs = Sequence[np.ndarray]
@@ -92,6 +92,28 @@ class Field:
     def balanced(self) -> Field:
         """The same distribution, weighted so that rounding keeps its sums."""
         return self.rebased(balancing_logs(self.sums.marginals))
+
+    def equilibrated(self) -> Field:
+        """The same distribution, with weights raised where rare states would dominate the train's norm.
+
+        A state that is rare in many marginals at once, such as one that a signal has not reached, is
+        divided by all their weights. Each mode in turn gets the share that most lowers the norm.
+        """
+        field = self.normalized()
+        cores, logs, least = list(field.cores), list(field.logs), list(field.logs)
+        for _ in range(2):
+            for k, core in enumerate(cores):
+                slices = np.sqrt(np.einsum("aib,aib->i", core, core)) * np.exp(logs[k])
+                raised = np.log(np.exp(2 * least[k]) + slices / slices.sum()) / 2
+                cores[k], logs[k] = core * np.exp(logs[k] - raised)[:, None], raised
+                if k + 1 < len(cores):
+                    basis, rest = np.linalg.qr(cores[k].reshape(-1, core.shape[2]))
+                    cores[k], cores[k + 1] = (
+                        basis.reshape(*core.shape[:2], -1),
+                        multiply_left(rest, cores[k + 1]),
+                    )
+            cores, logs, least = mirrored(cores), logs[::-1], least[::-1]
+        return Field(self.window, cores, logs, field.log_scale)
 
     def moved(self, window: Window) -> Field:
         """The function cut to another window, and zero where that reaches further."""

@@ -135,9 +135,12 @@ class Stepper:
         limits = budget.limits(duration, len(plan.field.cores), self._settings)
         if len(profiles := generator.profiles()) > 1:
             pace.check_profiles(profiles, duration * jump_rates(generator, plan.sums).sum(), limits.tol)
+        start, counted = plan.weighted_start(), plan.counted(limits)
+        if counted is not None:
+            start = start.equilibrated()
         evolution = evolve(
-            plan.weighted_start(), generator.operators(), profiles, duration, pace.scheme, limits,
-            pace.experience, self._settings, partial(self._inspect, plan, _DRAFT_SLACK), plan.counted(limits),
+            start, generator.operators(), profiles, duration, pace.scheme, limits,
+            pace.experience, self._settings, partial(self._inspect, plan, _DRAFT_SLACK), counted,
         )  # fmt: skip
         average, outflow = self._inspect(plan, 1.0, evolution)
         check_propensities(generator, average, 30 * evolution.accuracy)
