@@ -11,7 +11,8 @@ from cmeframework.solve.protocol import Settings
 from cmeframework.tt.evolution import Limits
 
 FINEST_TOL = 1e-13
-_EXPONENT_BY_MODES = ((5, 12), (1.0, 0.55))
+LONGEST_SHORT_TRAIN = 5
+_EXPONENT_BY_MODES = ((LONGEST_SHORT_TRAIN, 12), (1.0, 0.55))
 _LOOSEST = 4e-4
 
 

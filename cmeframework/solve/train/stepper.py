@@ -10,7 +10,7 @@ import numpy as np
 
 from cmeframework.errors import SolverError
 from cmeframework.solve.protocol import ErrorEstimate, Settings
-from cmeframework.solve.train.budget import Budget
+from cmeframework.solve.train.budget import LONGEST_SHORT_TRAIN, Budget
 from cmeframework.solve.train.field import Field, Logs, Sums, balancing_logs, moved_logs
 from cmeframework.solve.train.guide import Guide
 from cmeframework.solve.train.pace import Pace, RetryError
@@ -98,7 +98,13 @@ class _Plan:
             kernel = np.exp(-6 * np.abs(np.arange(-reach, reach + 1)) / max(reach, 1))
             smeared = np.convolve(marginal, kernel / kernel.sum())[reach:][: len(marginal)]
             spread.append((marginal + smeared) / 2)
-        return self.field.rebased(self.unfocused(balancing_logs(spread)))
+        field, layout = (
+            self.field.weighted(self.focus).rebased(balancing_logs(spread)),
+            self.field.window.layout,
+        )
+        if len(layout.modes) - len(layout.nodes) > LONGEST_SHORT_TRAIN:
+            field = field.equilibrated()
+        return replace(field, logs=self.unfocused(field.logs))
 
     def counted(self, limits: Limits) -> list[np.ndarray] | None:
         """The sums that loose rounding must keep. Its corrections spread evenly, so far tails stay out."""
@@ -135,12 +141,9 @@ class Stepper:
         limits = budget.limits(duration, len(plan.field.cores), self._settings)
         if len(profiles := generator.profiles()) > 1:
             pace.check_profiles(profiles, duration * jump_rates(generator, plan.sums).sum(), limits.tol)
-        start, counted = plan.weighted_start(), plan.counted(limits)
-        if counted is not None:
-            start = start.equilibrated()
         evolution = evolve(
-            start, generator.operators(), profiles, duration, pace.scheme, limits,
-            pace.experience, self._settings, partial(self._inspect, plan, _DRAFT_SLACK), counted,
+            plan.weighted_start(), generator.operators(), profiles, duration, pace.scheme, limits,
+            pace.experience, self._settings, partial(self._inspect, plan, _DRAFT_SLACK), plan.counted(limits),
         )  # fmt: skip
         average, outflow = self._inspect(plan, 1.0, evolution)
         check_propensities(generator, average, 30 * evolution.accuracy)
