@@ -27,7 +27,7 @@ _USUAL_CONTRACTION = 0.3
 
 
 class RankSurgeError(StepTooLongError):
-    """On a long train the projected equations have growing modes, which a long step turns into rank."""
+    """The projected equations can have growing modes, which a long step turns into rank."""
 
 
 @dataclass(frozen=True)
@@ -230,17 +230,20 @@ class Sweeps:
         return discarded / norm
 
     def _check_rank(self, rank: int) -> None:
-        if rank > self._limits.max_rank:
+        self._peak_rank = max(self._peak_rank, rank)
+        experience, is_capped = self._experience, rank > self._limits.max_rank
+        is_long_step = max(experience.products.values(), default=0) >= _PRODUCTS_OF_A_LONG_STEP
+        usual = _SURGE * experience.peak_rank + 4
+        if self._weights is None and not is_capped:  # after a reading, ranks do grow severalfold
+            usual = 2 * experience.peak_rank + 60
+        if rank > usual and (is_long_step or is_capped):
+            experience.peak_rank *= _SURGE**0.5
+            raise RankSurgeError(f"A rank rose to {rank}.")
+        if is_capped:
             raise TooLargeError(
                 f"The solution needs a rank of {rank}, more than max_rank={self._limits.max_rank}. "
                 "Raise that or tol, or try engine='sparse'."
             )
-        self._peak_rank = max(self._peak_rank, rank)
-        experience = self._experience
-        is_long_step = max(experience.products.values(), default=0) >= _PRODUCTS_OF_A_LONG_STEP
-        if self._weights is not None and is_long_step and rank > _SURGE * experience.peak_rank + 4:
-            experience.peak_rank *= _SURGE**0.5
-            raise RankSurgeError(f"A rank rose to {rank}.")
 
     def _protected(self, k: int, snapshots: np.ndarray, threshold: float) -> np.ndarray:
         """The directions that carry the sums over each side of the bond after core k, and their flows."""

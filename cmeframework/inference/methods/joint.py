@@ -35,7 +35,7 @@ _LEANING_DENSITY = 1e-3
 _WORTH_NARROWING = 0.75
 _ROUGH_OVER_FINE = 3.0
 _RESULT_SPLINES = 64
-_MOST_TIGHTENING = 2e-6
+_TIGHTENINGS = (1.0, 0.4, 0.1, 1e-2, 1e-4, 1e-6)  # gentle at first, since ranks pay for it
 
 Axes = Mapping[str, Axis]
 Update = Callable[[JointFilter, Axes, Reading], Axes]
@@ -192,9 +192,9 @@ class _Passes:
             try:
                 return self._filter(axes, tol * self._tightening, update)
             except DataError:
-                if self._tightening <= _MOST_TIGHTENING:
+                if self._tightening == _TIGHTENINGS[-1]:
                     raise
-                self._tightening /= 100
+                self._tightening = _TIGHTENINGS[_TIGHTENINGS.index(self._tightening) + 1]
 
     def _filter(self, axes: Axes, tol: float, update: Update) -> _Result:
         self.stats["passes"] += 1
