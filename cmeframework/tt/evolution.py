@@ -14,6 +14,7 @@ import numpy as np
 from cmeframework.errors import TooLargeError
 from cmeframework.tt.banded import BandedOperator
 from cmeframework.tt.cores import mirrored, multiply_left, multiply_right
+from cmeframework.tt.fading import NO_FADING, Fading
 from cmeframework.tt.local_bases import dominant_basis, extended_basis, rounded_basis
 from cmeframework.tt.local_operator import NO_INTERFACE, LocalOperator
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_local
@@ -70,8 +71,9 @@ class Trajectory:
 class Sweeps:
     """The alternating solution of one step from `start`, which has norm 1 and its centre at core 0.
 
-    Every sweep runs left to right, and the train is mirrored between them. With `weights`, a vector for
-    each mode, rounding keeps the weighted sums over either side of a bond, and the flows across it.
+    Every sweep runs left to right, and the train is mirrored between them. With `fadings`, one for
+    each mode, `start` is the faded train. Rounding then keeps the sums over either side of a bond, and
+    the flows across it.
     """
 
     def __init__(
@@ -81,7 +83,7 @@ class Sweeps:
         start: Sequence[np.ndarray],
         limits: Limits,
         experience: Experience,
-        weights: Sequence[np.ndarray] | None = None,
+        fadings: Sequence[Fading] | None = None,
     ) -> None:
         self._time, self._limits, self._experience = time, limits, experience
         self._modes = len(start)
@@ -95,7 +97,8 @@ class Sweeps:
         # Entry k belongs to the bond before core k, and describes the side away from the centre.
         self._interfaces = [[NO_INTERFACE] * len(operators) for _ in range(self._modes + 1)]
         self._overlaps = [np.ones((1, 1))] * (self._modes + 1)
-        self._weights = None if weights is None else list(weights)
+        self._keeps_sums = fadings is not None
+        self._fadings = list(fadings or [NO_FADING] * self._modes)
         self._summations = [np.ones(1)] * (self._modes + 1)
         self._enrichment: dict[int, int] = {}
         self._block = start[0][None]
@@ -112,9 +115,11 @@ class Sweeps:
 
     def begin(self) -> None:
         """Extend the bases by the directions in which the start moves."""
-        if self._weights is not None:
+        if self._keeps_sums:
             for k in reversed(range(1, self._modes)):
-                self._summations[k] = _unit(self._start[k] @ self._summations[k + 1] @ self._weights[k])
+                self._summations[k] = _unit(
+                    self._start[k] @ self._summations[k + 1] @ self._fadings[k].column
+                )
         for k in range(self._modes - 1):
             self._advance(k, np.ones((1, 1)), np.ones(1))
         self._mirror()
@@ -160,9 +165,11 @@ class Sweeps:
         return converged
 
     def trajectory(self) -> Trajectory:
+        faded = zip(self._fadings, [self._block, *self._cores[1:]], strict=True)
+        cores = [fading.inverse(core) for fading, core in faded]
         if self._is_mirrored:
-            return Trajectory([*mirrored(self._cores[1:]), self._block.swapaxes(1, 3)], self._modes - 1)
-        return Trajectory([self._block, *self._cores[1:]], 0)
+            return Trajectory([*mirrored(cores[1:]), cores[0].swapaxes(1, 3)], self._modes - 1)
+        return Trajectory(cores, 0)
 
     def time_error(self, finer: TimeSystem) -> float:
         """How far the end of the step moves when it is solved on a richer basis in time."""
@@ -196,7 +203,9 @@ class Sweeps:
             )
         mode, experience = self._mode(k), self._experience
         tol = max(self._threshold, *(experience.discarded.get(bond, 0.0) for bond in (mode - 1, mode)))
-        return solve_local(self._local(k), time, start.ravel(), tol, experience.products.get(mode, 0))
+        fading, expected = self._fadings[k], experience.products.get(mode, 0)
+        rows, products = solve_local(self._local(k), time, fading.inverse(start).ravel(), tol, expected)
+        return fading(rows.reshape(-1, *start.shape)).reshape(rows.shape), products
 
     def _advance(self, k: int, samples: np.ndarray, end: np.ndarray) -> float:
         """Leave a rounded and enriched basis in core k, and move the time mode on. Returns the loss."""
@@ -205,9 +214,7 @@ class Sweeps:
         norm = max(float(np.linalg.norm(end @ rows)), 1e-300)
         threshold, loose = self._threshold * norm, max(self._limits.loose_tol, self._threshold) * norm
         snapshots = samples @ rows
-        protected = (
-            None if self._weights is None else self._protected(k, snapshots, max(threshold, loose / 1e3))
-        )
+        protected = self._protected(k, snapshots, max(threshold, loose / 1e3)) if self._keeps_sums else None
         if len(snapshots) > 1:
             in_time = max(threshold, norm * self._experience.discarded.get(self._bond(k), 0.0)) / 3
             snapshots = dominant_basis(snapshots, in_time)[0].T @ snapshots
@@ -234,7 +241,7 @@ class Sweeps:
         experience, is_capped = self._experience, rank > self._limits.max_rank
         is_long_step = max(experience.products.values(), default=0) >= _PRODUCTS_OF_A_LONG_STEP
         usual = _SURGE * experience.peak_rank + 4
-        if self._weights is None and not is_capped:  # after a reading, ranks do grow severalfold
+        if not (self._keeps_sums or is_capped):  # after a reading, ranks do grow severalfold
             usual = 2 * experience.peak_rank + 60
         if rank > usual and (is_long_step or is_capped):
             experience.peak_rank *= _SURGE**0.5
@@ -247,9 +254,8 @@ class Sweeps:
 
     def _protected(self, k: int, snapshots: np.ndarray, threshold: float) -> np.ndarray:
         """The directions that carry the sums over each side of the bond after core k, and their flows."""
-        assert self._weights is not None
-        width = self._block.shape[3]
-        summation = np.outer(self._summations[k], self._weights[k])[:, :, None]
+        fading, (_, rank, size, width) = self._fadings[k], self._block.shape
+        summation = fading.transposed(np.outer(self._summations[k], fading.column)[:, :, None])
         on_left, on_right = [], [self._summations[k + 1]]
         for operator in self._local(k):
             on_left.append(operator.transposed().left_product(summation)[0])
@@ -259,23 +265,26 @@ class Sweeps:
             len(snapshots), -1, len(on_right)
         )
         sums = dominant_basis(np.hstack(list(summed)), threshold)[0]
-        tests = _unit(np.hstack(on_left))
+        tests = fading.inverse.transposed(np.hstack(on_left).reshape(rank, size, -1))
+        tests = _unit(tests.reshape(rank * size, -1))
         return extended_basis(sums, tests, tests.shape[1])
 
     def _residual_sketch(self, k: int, columns: np.ndarray, count: int) -> np.ndarray:
         """Random combinations of the columns of the residual's left factor."""
         sketch = columns @ self._rng.standard_normal((columns.shape[1], min(count, columns.shape[1])))
-        sketch = sketch.reshape(-1, self._block.shape[2], sketch.shape[1])
+        fading, size = self._fadings[k], self._block.shape[2]
+        sketch = fading.inverse(sketch.reshape(-1, size, sketch.shape[1]))
         residual = np.hstack([part for operator in self._local(k) for part in operator.left_product(sketch)])
         # The right factor of each channel is unknown, so all channels count alike.
-        return _unit(residual)
+        return _unit(fading(residual.reshape(-1, size, residual.shape[1])).reshape(residual.shape))
 
     def _keep_basis(self, k: int, basis: np.ndarray) -> None:
         self._cores[k] = basis
-        self._interfaces[k + 1] = [operator.next_interface(basis) for operator in self._local(k)]
-        if self._weights is not None:
+        trials, tests = self._fadings[k].inverse(basis), self._fadings[k].transposed(basis)
+        self._interfaces[k + 1] = [operator.next_interface(trials, tests) for operator in self._local(k)]
+        if self._keeps_sums:
             self._summations[k + 1] = _unit(
-                self._weights[k] @ multiply_left(self._summations[k][None], basis)[0]
+                self._fadings[k].column @ multiply_left(self._summations[k][None], basis)[0]
             )
         start = multiply_left(self._overlaps[k], self._start[k])
         self._overlaps[k + 1] = basis.reshape(-1, basis.shape[2]).T @ start.reshape(-1, start.shape[2])
@@ -287,7 +296,7 @@ class Sweeps:
         self._interfaces.reverse()
         self._overlaps.reverse()
         self._summations.reverse()
-        self._weights = self._weights and self._weights[::-1]
+        self._fadings.reverse()
         self._is_mirrored = not self._is_mirrored
 
 

@@ -56,11 +56,11 @@ class LocalOperator:
         _apply_bands(self.core.links, self.core.values, x, mixed, unfinished, finished)
         return unfinished.reshape(rank * size, -1), finished.reshape(rank * size, -1)
 
-    def next_interface(self, basis: np.ndarray) -> np.ndarray:
-        """The left interface of the next core, once this one holds an orthonormal basis."""
+    def next_interface(self, basis: np.ndarray, tests: np.ndarray) -> np.ndarray:
+        """The left interface of the next core, once this one holds a basis. `tests` is dual to it."""
         width = basis.shape[2]
         unfinished, finished = self.left_product(basis)
-        tests = basis.reshape(-1, width).T
+        tests = tests.reshape(-1, width).T
         crossing = (tests @ unfinished[:, width:]).reshape(width, -1, width).transpose(1, 0, 2)
         return np.concatenate([crossing, (tests @ finished)[None]])
 

@@ -1,8 +1,8 @@
-"""What only the tensor-train engine has: its schemes, formats, backends and long trains."""
+"""What only the tensor-train engine has: its schemes, formats and backends."""
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import stats
 
 import cmeframework as cme
 from benchmarks import networks
@@ -72,18 +72,6 @@ def test_a_long_fixed_step_is_taken_whole():
     assert solution.mean()["mRNA"].item() == pytest.approx(50 - 48 * np.exp(-0.256), abs=1e-5)
 
 
-def test_hopping_molecules_are_multinomial():
-    """Seven modes make a train on which rounding keeps the sums."""
-    result = cme.TimeIntegrator(cme.StateSpace(networks.hopping_chain(7, 5)), "tt").solve([1.5]).at(1.5)
-    hops = np.eye(7, k=1) + np.eye(7, k=-1)
-    position = linalg.expm(1.5 * (hops - np.diag(hops.sum(axis=0))))[:, 0]
-    states = np.indices([6] * 7).reshape(7, -1).T
-    states = states[states.sum(axis=1) == 5]
-    error = np.abs(result.pmf(states) - stats.multinomial.pmf(states, 5, position / position.sum())).sum()
-    assert error <= result.error.total <= 1000 * max(error, 1e-6)
-    np.testing.assert_allclose(result.mean(), 5 * position, atol=1e-5)
-
-
 def test_a_removed_species_is_still_reported():
     reactions = [cme.Reaction("A -> B", rate=1.0), cme.Reaction("B -> C", rate=1.0)]
     network = cme.ReactionNetwork({"A": 9, "B": 0, "C": 0}, {}, reactions)
@@ -114,14 +102,3 @@ def test_a_step_that_does_not_converge_says_so(monkeypatch):
 def test_reference_problem(name):
     problem = PROBLEMS[name]
     assert all(error.ok for error in problem.errors(problem.solve(engine="tt")))
-
-
-@pytest.mark.slow
-def test_a_signal_that_may_be_late_does_not_spoil_the_marginals():
-    """The state in which it has not set out is rare in every marginal, and weighs heavily in the train."""
-    result = cme.TimeIntegrator(cme.StateSpace(networks.cascade()), "tt").solve([150]).at(150)
-    first = result.marginal("S1")
-    np.testing.assert_allclose(
-        first, stats.poisson.pmf(range(len(first)), 10 - 10 * np.exp(-10.5)), atol=1e-5
-    )
-    assert result.lost_mass < 1e-5

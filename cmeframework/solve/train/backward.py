@@ -7,7 +7,7 @@ from numpy.polynomial import Chebyshev
 from cmeframework.solve.protocol import Settings
 from cmeframework.solve.train.field import Field
 from cmeframework.solve.train.pace import Pace, RetryError
-from cmeframework.solve.train.spacetime import evolve
+from cmeframework.solve.train.spacetime import StepProblem, evolve
 from cmeframework.solve.train.stepper import Step
 from cmeframework.spaces.generator import Generator
 from cmeframework.tt.local_solvers import StepTooLongError
@@ -25,9 +25,8 @@ def step_backward(message: Field, step: Step, settings: Settings) -> Field:
         operators = [operator.transposed() for operator in generator.operators()]
         profiles = [Chebyshev(profile.coef, domain=[1, 0]) for profile in generator.profiles()]
         try:
-            evolution = evolve(
-                message, operators, profiles, stop - time, pace.scheme, step.limits, pace.experience, settings
-            )
+            problem = StepProblem(message, operators, profiles, stop - time, pace.scheme, step.limits)
+            evolution = evolve(problem, pace.experience, settings)
             pace.check_time_error(evolution, stop - time)
         except (RetryError, StepTooLongError) as error:
             pace.fail(error, -time, stop - time, message)

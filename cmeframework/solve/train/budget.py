@@ -29,11 +29,16 @@ class Budget:
         """Rounding errors of different steps are nearly independent, so their squares add."""
         return max(self.tol * math.sqrt(max(duration / self.duration, 1e-3)), FINEST_TOL)
 
-    def limits(self, duration: float, modes: int, settings: Settings) -> Limits:
+    def loose_tol(self, modes: int) -> float:
         """Marginals feel rounding less than the joint law does, so a long train's bonds may shed more."""
         exponent = float(np.interp(modes, *_EXPONENT_BY_MODES)) if self.favours_marginals else 1.0
-        loose = max(min(self.tol**exponent / 2, _LOOSEST), self.tol / 2)
-        return Limits(self.rounding(duration), loose, settings.max_rank, settings.max_memory)
+        return max(min(self.tol**exponent / 2, _LOOSEST), self.tol / 2)
+
+    def is_loose(self, modes: int) -> bool:
+        return self.loose_tol(modes) > self.tol
+
+    def limits(self, duration: float, modes: int, settings: Settings) -> Limits:
+        return Limits(self.rounding(duration), self.loose_tol(modes), settings.max_rank, settings.max_memory)
 
     def per_face(self, duration: float, modes: int) -> float:
         """The probability that may leave through one face of the window."""

@@ -65,7 +65,11 @@ class TrainEngine:
             "max_basis_size": max((step.basis_size for step in steps), default=0),
         }
         error = start.error + front.error
-        if front.focus is None:
+        if passage.marginal_error is not None:
+            # A faded train is at its ranks already, and would not bear rounding in the plain norm.
+            stats["max_marginal_error"] = passage.marginal_error
+            end = self._distribution(until, front.field, replace(error, rounding=max(error.rounding, 0.0)))
+        elif front.focus is None:
             end = self._distribution(until, front.field.rounded(self._tol / 10), error)
         else:
             field = front.field.rounded(self._tol / 10)

@@ -11,8 +11,10 @@ import numpy as np
 from cmeframework.solve.protocol import Factor
 from cmeframework.spaces.window import Window, approximate
 from cmeframework.tt import TensorTrain
-from cmeframework.tt.cores import mirrored, multiply_left, multiply_right, orthogonalize, round_cores
+from cmeframework.tt.cores import multiply_left, multiply_right, orthogonalize, round_cores
 from cmeframework.tt.products import rounded_hadamard
+
+_LEAST_FLOOR = 0.1
 
 Logs = Sequence[np.ndarray]
 """The logarithm of a product of functions of one mode each."""
@@ -92,28 +94,6 @@ class Field:
     def balanced(self) -> Field:
         """The same distribution, weighted so that rounding keeps its sums."""
         return self.rebased(balancing_logs(self.sums.marginals))
-
-    def equilibrated(self) -> Field:
-        """The same distribution, with weights raised where rare states would dominate the train's norm.
-
-        A state that is rare in many marginals at once, such as one that a signal has not reached, is
-        divided by all their weights. Each mode in turn gets the share that most lowers the norm.
-        """
-        field = self.normalized()
-        cores, logs, least = list(field.cores), list(field.logs), list(field.logs)
-        for _ in range(2):
-            for k, core in enumerate(cores):
-                slices = np.sqrt(np.einsum("aib,aib->i", core, core)) * np.exp(logs[k])
-                raised = np.log(np.exp(2 * least[k]) + slices / slices.sum()) / 2
-                cores[k], logs[k] = core * np.exp(logs[k] - raised)[:, None], raised
-                if k + 1 < len(cores):
-                    basis, rest = np.linalg.qr(cores[k].reshape(-1, core.shape[2]))
-                    cores[k], cores[k + 1] = (
-                        basis.reshape(*core.shape[:2], -1),
-                        multiply_left(rest, cores[k + 1]),
-                    )
-            cores, logs, least = mirrored(cores), logs[::-1], least[::-1]
-        return Field(self.window, cores, logs, field.log_scale)
 
     def moved(self, window: Window) -> Field:
         """The function cut to another window, and zero where that reaches further."""
@@ -238,6 +218,12 @@ class Sums:
         return TensorTrain(cores)
 
 
+def marginal_distance(first: Field, second: Field) -> float:
+    """The largest difference between the laws of one mode, summed over its counts."""
+    pairs = zip(first.moved(second.window).sums.marginals, second.sums.marginals, strict=True)
+    return max(float(np.abs(a - b).sum()) for a, b in pairs)
+
+
 def balancing_logs(marginals: Sequence[np.ndarray], floor: float | None = None) -> list[np.ndarray]:
     """Weights under which the Frobenius norm of a distribution is close to its sum.
 
@@ -245,7 +231,7 @@ def balancing_logs(marginals: Sequence[np.ndarray], floor: float | None = None) 
     marginals. The square root of the marginals is the best choice; a share `floor` of uniform
     probability keeps it from asking for accuracy in the far tails.
     """
-    floor = 2 / len(marginals) if floor is None else floor
+    floor = max(2 / len(marginals), _LEAST_FLOOR) if floor is None else floor
     return [np.log(np.maximum(marginal, 0) + floor / len(marginal)) / 2 for marginal in marginals]
 
 

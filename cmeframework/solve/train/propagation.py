@@ -13,9 +13,10 @@ from cmeframework.errors import DataError, TooLargeError
 from cmeframework.progress import progress
 from cmeframework.solve.protocol import ErrorEstimate, Reading, Settings
 from cmeframework.solve.train.budget import FINEST_TOL, Budget
-from cmeframework.solve.train.field import Field
+from cmeframework.solve.train.field import Field, marginal_distance
 from cmeframework.solve.train.guide import Guide
 from cmeframework.solve.train.resets import Transfer
+from cmeframework.solve.train.shadow import Shadow
 from cmeframework.solve.train.stepper import DrownedError, Front, Step, Stepper
 
 _SURPRISING = math.log(1e4)
@@ -53,12 +54,14 @@ class Passage:
 
     front: Front
     route: Sequence[Step | Transfer]
+    marginal_error: float | None = None  # of a long train, whose marginals are better than its joint law
 
 
 class Propagator:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._stepper: Stepper | None = None
+        self._shadow: Shadow | None = None
 
     def propagate(self, start: Front, until: float, reading: Reading | None) -> Passage:
         """A surprising reading promotes the tails. Then the leg is redone with more care, until two agree."""
@@ -116,6 +119,7 @@ class Propagator:
         stepper = self._stepper = self._stepper or Stepper(self._settings, front)
         front = replace(front, error=ErrorEstimate())
         route: list[Step | Transfer] = []
+        shadow = self._shadow_of(front.field) if budget.is_loose(len(front.field.cores)) else None
         with progress("Solving", duration) as advance:
             for end in [*(time for time in switches if time < until), until]:
                 guide = None
@@ -128,14 +132,25 @@ class Propagator:
                 ):
                     guide = Guide(reading, front.field.window, effort.guide_power, effort.guide_stages)
                 while front.time < end:
-                    front, step = stepper.step(front, end, budget, guide)
+                    front, step = stepper.step(front, end, budget, guide, shadow)
                     route.append(step)
                     advance(step.end - step.start)
                 for reset in resets:
                     transfer = Transfer.of(reset, front.field, budget.rounding(0))
                     route.append(transfer)
                     front = replace(front, field=transfer.forward(front.field))
-        return Passage(front, route)
+                    if shadow is not None:
+                        shadow.jump(transfer, front.field)
+        if shadow is None:
+            return Passage(front, route)
+        error = replace(front.error, rounding=shadow.new_error())
+        return Passage(replace(front, error=error), route, shadow.marginal_error)
+
+    def _shadow_of(self, field: Field) -> Shadow:
+        """The shadow goes on from the last leg, if this one does."""
+        if self._shadow is None or self._shadow.followed.cores is not field.cores:
+            self._shadow = Shadow(field, self._settings)
+        return self._shadow
 
 
 def _unresolved(reading: Reading) -> UnresolvedReadingError:
@@ -172,5 +187,4 @@ def _distance(first: Field, second: Field) -> float:
     """The difference in the logarithm of the total, plus the largest in a marginal."""
     if -np.inf in (first.sums.log_total, second.sums.log_total):
         return math.inf
-    pairs = zip(first.moved(second.window).sums.marginals, second.sums.marginals, strict=True)
-    return abs(first.sums.log_total - second.sums.log_total) + max(np.abs(a - b).sum() for a, b in pairs)
+    return abs(first.sums.log_total - second.sums.log_total) + marginal_distance(first, second)

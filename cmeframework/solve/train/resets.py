@@ -9,6 +9,7 @@ import numpy as np
 from cmeframework.model import formula
 from cmeframework.model.events import Reset
 from cmeframework.solve.train.field import Field
+from cmeframework.solve.train.norms import rounded_distribution
 from cmeframework.solve.train.windows import checked_window
 from cmeframework.spaces.generator import transfer_operator
 from cmeframework.spaces.jumps import Jump, assignment_jumps
@@ -53,7 +54,7 @@ class Transfer:
         return cls(window, transfer_operator(jumps_on(window), window).to_operator(), tol)
 
     def forward(self, field: Field) -> Field:
-        return self._apply(self.operator, field).balanced().rounded(self.tol)
+        return rounded_distribution(self._apply(self.operator, field), self.tol)
 
     def backward(self, message: Field) -> Field:
         return self._apply(self.operator.T, message).rounded(self.tol / 100)

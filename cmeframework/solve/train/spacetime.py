@@ -13,12 +13,30 @@ from cmeframework.errors import SolverError
 from cmeframework.solve.protocol import Settings
 from cmeframework.solve.schemes import TimeScheme
 from cmeframework.solve.train.field import Field
+from cmeframework.solve.train.norms import faded
 from cmeframework.tt import TensorTrain, TTOperator, amen_solve, quantize, ttpy, unquantize
 from cmeframework.tt.banded import BandedOperator
 from cmeframework.tt.evolution import Experience, Limits, Sweeps, Trajectory
+from cmeframework.tt.fading import Fading
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem
 
 _DRAFT_ACCURACY = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class StepProblem:
+    """dp/dt = the sum of profile(t) operator p, from `start`.
+
+    With `fadings`, errors are measured on the faded train, and rounding keeps its sums.
+    """
+
+    start: Field
+    operators: Sequence[BandedOperator]
+    profiles: Sequence[Chebyshev]
+    duration: float
+    scheme: TimeScheme
+    limits: Limits
+    fadings: Sequence[Fading] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,30 +65,19 @@ class Evolution:
 
 
 def evolve(
-    start: Field,
-    operators: Sequence[BandedOperator],
-    profiles: Sequence[Chebyshev],
-    duration: float,
-    scheme: TimeScheme,
-    limits: Limits,
+    problem: StepProblem,
     experience: Experience,
     settings: Settings,
     inspect: Callable[[Evolution], object] = lambda draft: None,
-    counted: Sequence[np.ndarray] | None = None,
 ) -> Evolution:
-    """Solve dp/dt = sum of profile(t) operator p. `inspect` sees an early draft, and may raise to stop.
-
-    With `counted`, a share for each index of each mode, rounding keeps the sums of those shares.
-    """
-    start = start.normalized()
-    operators = [operator.tilted([-logs for logs in start.logs]) for operator in operators]
-    time, finer = (_time_system(basis, profiles, duration) for basis in (scheme, scheme.refinement.finer))
-    weights = (
-        None
-        if counted is None
-        else [np.exp(logs - logs.max()) * share for logs, share in zip(start.logs, counted, strict=True)]
+    """Solve a step. `inspect` sees an early draft, and may raise to stop."""
+    scheme, limits = problem.scheme, problem.limits
+    start = (problem.start if problem.fadings is None else faded(problem.start, problem.fadings)).normalized()
+    operators = [operator.tilted([-logs for logs in start.logs]) for operator in problem.operators]
+    time, finer = (
+        _time_system(basis, problem.profiles, problem.duration) for basis in (scheme, scheme.refinement.finer)
     )
-    sweeps = Sweeps(operators, time, start.cores, limits, experience, weights)
+    sweeps = Sweeps(operators, time, start.cores, limits, experience, problem.fadings)
 
     def so_far(unconverged: float) -> Evolution:
         return Evolution(
@@ -97,6 +104,7 @@ def evolve(
             if not settings.step:  # a step that may not be shortened gets the slower, general solver
                 raise
 
+    start = problem.start.normalized()
     trajectory, count, residual = _solve_with_time_last(start, operators, time, limits.tol, settings)
     sweeps = Sweeps(operators, time, start.cores, limits, Experience())
     try:

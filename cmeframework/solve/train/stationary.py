@@ -11,8 +11,8 @@ from cmeframework.solve.protocol import ErrorEstimate, Settings
 from cmeframework.solve.schemes import time_scheme
 from cmeframework.solve.sparse import check_stationary_exists
 from cmeframework.solve.train.budget import FINEST_TOL
-from cmeframework.solve.train.field import Field
-from cmeframework.solve.train.spacetime import evolve
+from cmeframework.solve.train.field import Field, marginal_distance
+from cmeframework.solve.train.spacetime import StepProblem, evolve
 from cmeframework.solve.train.windows import (
     FIRST_MARGIN,
     check_propensities,
@@ -35,7 +35,7 @@ def stationary_field(start: Field, settings: Settings) -> tuple[Field, ErrorEsti
     check_stationary_exists(settings.space)
     tol = max(settings.tol / 10, FINEST_TOL)
     limits = Limits(tol, tol, settings.max_rank, settings.max_memory)
-    window = start.window
+    scheme, window = time_scheme("implicit_euler", 2), start.window
     margins = FIRST_MARGIN * directions(window.layout)
     field = start.moved(checked_window(window.layout, window.lower - margins[0], window.upper + margins[1]))
     length, longest, change = 0.0, math.inf, math.inf
@@ -43,27 +43,17 @@ def stationary_field(start: Field, settings: Settings) -> tuple[Field, ErrorEsti
         generator = Generator.on(field.window, 0.0, 0.0, closed=True)
         rate = max(jump_rates(generator, Field.ones(field.window).sums).max(), 1e-300)
         length = min(max(4 * length, 1 / rate), longest, _MOST_JUMPS_PER_STEP / rate)
+        problem = StepProblem(
+            field.balanced(), generator.operators(), generator.profiles(), length, scheme, limits
+        )
         try:
-            scheme = time_scheme("implicit_euler", 2)
-            end = evolve(
-                field.balanced(),
-                generator.operators(),
-                generator.profiles(),
-                length,
-                scheme,
-                limits,
-                Experience(),
-                settings,
-            ).end
+            end = evolve(problem, Experience(), settings).end
             if end.sums.log_total == -np.inf:
                 raise StepTooLongError
         except StepTooLongError:
             longest = length / 3
             continue
-        previous, change = (
-            change,
-            max(np.abs(a - b).sum() for a, b in zip(field.sums.marginals, end.sums.marginals, strict=True)),
-        )
+        previous, change = change, marginal_distance(field, end)
         field = end.scaled(-end.sums.log_total)
         check_propensities(generator, field.sums, 30 * tol)
         wider = _widened(field, tol / 100)

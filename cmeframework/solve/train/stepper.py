@@ -13,8 +13,10 @@ from cmeframework.solve.protocol import ErrorEstimate, Settings
 from cmeframework.solve.train.budget import LONGEST_SHORT_TRAIN, Budget
 from cmeframework.solve.train.field import Field, Logs, Sums, balancing_logs, moved_logs
 from cmeframework.solve.train.guide import Guide
+from cmeframework.solve.train.norms import equilibrated, fade_factors, fadings_of
 from cmeframework.solve.train.pace import Pace, RetryError
-from cmeframework.solve.train.spacetime import Evolution, evolve
+from cmeframework.solve.train.shadow import Shadow
+from cmeframework.solve.train.spacetime import Evolution, StepProblem, evolve
 from cmeframework.solve.train.windows import (
     Margins,
     Traffic,
@@ -88,7 +90,7 @@ class _Plan:
     def unfocused(self, logs: Logs) -> list[np.ndarray]:
         return list(logs) if self.focus is None else [a - b for a, b in zip(logs, self.focus, strict=True)]
 
-    def weighted_start(self) -> Field:
+    def weighted_start(self, factors: np.ndarray) -> Field:
         """The field, balanced for marginals that are about to spread into the margins."""
         marginals = self.sums.marginals
         if self.field.window.layout.space.quantize:  # a weight would raise the ranks between the digits
@@ -103,16 +105,8 @@ class _Plan:
             self.field.window.layout,
         )
         if len(layout.modes) - len(layout.nodes) > LONGEST_SHORT_TRAIN:
-            field = field.equilibrated()
+            field = equilibrated(field, factors)
         return replace(field, logs=self.unfocused(field.logs))
-
-    def counted(self, limits: Limits) -> list[np.ndarray] | None:
-        """The sums that loose rounding must keep. Its corrections spread evenly, so far tails stay out."""
-        if limits.loose_tol <= self.budget.tol:
-            return None
-        return [
-            np.abs(marginal) / (np.abs(marginal) + limits.loose_tol / 10) for marginal in self.sums.marginals
-        ]
 
 
 class Stepper:
@@ -126,30 +120,40 @@ class Stepper:
         rate = jump_rates(Generator.on(window, start.time, start.time), sums).max()
         self._pace = Pace(settings, _FIRST_STEP_JUMPS / max(rate, 1e-300))
 
-    def step(self, front: Front, end: float, budget: Budget, guide: Guide | None) -> tuple[Front, Step]:
+    def step(
+        self, front: Front, end: float, budget: Budget, guide: Guide | None, shadow: Shadow | None
+    ) -> tuple[Front, Step]:
         """One step towards `end`, as long as it can be."""
         while True:
             stop = self._pace.next_stop(front.time, end, budget.longest_step)
             try:
-                return self._attempt(front, stop, budget, guide)
+                return self._attempt(front, stop, budget, guide, shadow)
             except (RetryError, StepTooLongError) as error:
                 self._pace.fail(error, front.time, stop - front.time, front.field)
 
-    def _attempt(self, front: Front, stop: float, budget: Budget, guide: Guide | None) -> tuple[Front, Step]:
+    def _attempt(
+        self, front: Front, stop: float, budget: Budget, guide: Guide | None, shadow: Shadow | None
+    ) -> tuple[Front, Step]:
         plan, pace = self._plan(front, stop, budget, guide), self._pace
         generator, duration = plan.generator, plan.duration
         limits = budget.limits(duration, len(plan.field.cores), self._settings)
         if len(profiles := generator.profiles()) > 1:
             pace.check_profiles(profiles, duration * jump_rates(generator, plan.sums).sum(), limits.tol)
+        is_loose = budget.is_loose(len(plan.field.cores))
+        factors = fade_factors(generator.window.layout) if is_loose else np.ones(len(plan.field.cores))
+        start = plan.weighted_start(factors)
+        fadings = fadings_of(start, factors) if is_loose else None
+        problem = StepProblem(start, generator.operators(), profiles, duration, pace.scheme, limits, fadings)
         evolution = evolve(
-            plan.weighted_start(), generator.operators(), profiles, duration, pace.scheme, limits,
-            pace.experience, self._settings, partial(self._inspect, plan, _DRAFT_SLACK), plan.counted(limits),
-        )  # fmt: skip
+            problem, pace.experience, self._settings, partial(self._inspect, plan, _DRAFT_SLACK)
+        )
         average, outflow = self._inspect(plan, 1.0, evolution)
         check_propensities(generator, average, 30 * evolution.accuracy)
         pace.succeed(evolution, duration)
 
         end, lost = _with_loss(plan, evolution, outflow)
+        if shadow is not None:
+            shadow.follow(problem, evolution, end)
         error = front.error + ErrorEstimate(truncation=lost, time=2 * evolution.time_error)
         error = replace(error, rounding=math.hypot(error.rounding, _SUM_OVER_NORM * evolution.accuracy))
         weights = balancing_logs(average.marginals, None if plan.focus is None else _BACKWARD_FLOOR)
