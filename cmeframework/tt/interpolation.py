@@ -6,7 +6,7 @@ Tyrtyshnikov, 2010). Ranks grow through extra fibres at the points where the las
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import prod
+from math import inf, prod
 
 import numpy as np
 import scipy.linalg
@@ -26,6 +26,7 @@ class CrossApproximation:
     train: TensorTrain
     error: float
     evaluations: int
+    converged: bool = True
 
 
 def cross(
@@ -38,6 +39,8 @@ def cross(
     checks: int = 2000,
     max_rank: int = 200,
     max_sweeps: int = 30,
+    max_evaluations: float = inf,
+    strict: bool = True,
 ) -> CrossApproximation:
     """Approximate a tensor that is known through a function of its indices.
 
@@ -54,8 +57,10 @@ def cross(
         narrow that random points would miss it.
     checks
         The number of fresh points after each sweep. A tensor with no more entries is evaluated whole.
-    max_rank, max_sweeps
+    max_rank, max_sweeps, max_evaluations
         Where to give up.
+    strict
+        If false, giving up returns the last complete sweep, for a caller that has a test of its own.
 
     Raises
     ------
@@ -65,9 +70,10 @@ def cross(
     shape = tuple(int(size) for size in shape)
     if min(*shape, checks, max_rank, max_sweeps) < 1 or not tol > 0:
         raise ModelError("Cross approximation needs positive sizes, tol, checks, max_rank and max_sweeps.")
-    entries = _Entries(function)
+    entries = _Entries(function, max_evaluations)
     if len(shape) == 1 or prod(shape) <= checks:
-        return _from_all_entries(entries, shape, tol, max_rank)
+        result = _from_all_entries(entries, shape, tol, max_rank)
+        return _accepted(result, tol, max_rank) if strict else result
 
     hinted = (
         np.empty((0, len(shape)), dtype=np.int64) if hints is None else np.array(hints, np.int64, ndmin=2)
@@ -75,12 +81,13 @@ def cross(
     pivots = [np.empty((0, k), dtype=np.int64) for k in range(len(shape))]
     train = TensorTrain.rank_one(map(np.zeros, shape))
     probes = rng.integers(shape, size=(checks, len(shape)))
-    misfit = entries(probes)
+    misfit, error, change = entries(probes), inf, inf
     for sweep in range(max_sweeps):
         growth = max(4, max(train.ranks) // 2)
         extra = np.vstack([hinted, probes[np.argsort(-np.abs(misfit))[:growth]], probes[:2]])
-        previous = train
-        train, pivots = _sweep(entries, shape, pivots, extra, sweep % 2 == 1, tol, max_rank)
+        if not (swept := _sweep(entries, shape, pivots, extra, sweep % 2 == 1, tol, max_rank)):
+            break
+        previous, (train, pivots) = train, swept
 
         probes = rng.integers(shape, size=(checks, len(shape)))
         values = entries(probes)
@@ -92,14 +99,15 @@ def cross(
         change = (train - previous).norm() / (norm or 1.0)
         if sweep and max(error, change) <= tol:
             return CrossApproximation(train, error, entries.count)
-    raise _failure(max(error, change), tol, train, max_rank)
+    result = CrossApproximation(train, max(error, change), entries.count, converged=False)
+    return _accepted(result, tol, max_rank) if strict else result
 
 
 class _Entries:
     """The user's function, checked and counted."""
 
-    def __init__(self, function: Callable[[np.ndarray], ArrayLike]) -> None:
-        self.function, self.count = function, 0
+    def __init__(self, function: Callable[[np.ndarray], ArrayLike], budget: float) -> None:
+        self.function, self.budget, self.count = function, budget, 0
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         values = np.asarray(self.function(rows), dtype=float)
@@ -120,16 +128,17 @@ def _from_all_entries(
 ) -> CrossApproximation:
     values = entries(np.indices(shape).reshape(len(shape), -1).T)
     train, error = TensorTrain.from_dense(values.reshape(shape)).round(tol / 10, max_rank)
-    if error > tol:
-        raise _failure(error, tol, train, max_rank)
-    return CrossApproximation(train, error, entries.count)
+    return CrossApproximation(train, error, entries.count, converged=error <= tol)
 
 
-def _failure(error: float, tol: float, train: TensorTrain, max_rank: int) -> SolverError:
-    report = f"Cross approximation stopped at error {error:.2g}, above {tol:.2g}, with ranks {train.ranks}."
-    if max(train.ranks) >= max_rank:
-        return TooLargeError(f"{report} Raise max_rank, or loosen tol.")
-    return SolverError(f"{report} Allow more sweeps, or loosen tol.")
+def _accepted(result: CrossApproximation, tol: float, max_rank: int) -> CrossApproximation:
+    if result.converged:
+        return result
+    ranks = result.train.ranks
+    report = f"Cross approximation stopped at error {result.error:.2g}, above {tol:.2g}, with ranks {ranks}."
+    if max(ranks) >= max_rank:
+        raise TooLargeError(f"{report} Raise max_rank, or loosen tol.")
+    raise SolverError(f"{report} Allow more sweeps, or loosen tol.")
 
 
 def _sweep(
@@ -140,8 +149,8 @@ def _sweep(
     backwards: bool,
     tol: float,
     max_rank: int,
-) -> tuple[TensorTrain, list[np.ndarray]]:
-    """A new train and its pivots, from those of the sweep in the opposite direction.
+) -> tuple[TensorTrain, list[np.ndarray]] | None:
+    """A new train and its pivots, from those of the sweep in the opposite direction; None past the budget.
 
     Element k of a list of pivots holds rows of indices of the first k modes that its sweep met.
     """
@@ -156,6 +165,8 @@ def _sweep(
             cores.append(entries(heads[:, ::step]).reshape(-1, size, 1))
             break
         tails = np.unique(np.vstack([opposite[len(shape) - k - 1][:, ::-1], extra[:, k + 1 :]]), axis=0)
+        if entries.count + len(heads) * len(tails) > entries.budget:
+            return None
         fibres = entries(_all_pairs(heads, tails)[:, ::step]).reshape(len(heads), len(tails))
         chosen, weights = maxvol(truncated_svd(fibres, share, max_rank)[0])
         cores.append(weights.reshape(len(pivots[k]), size, -1))

@@ -39,6 +39,16 @@ def test_hints_find_a_needle():
     assert [result.train.entries([needle])[0], result.train.norm()] == pytest.approx([1, 1])
 
 
+def test_a_budget_ends_the_sweeps_with_the_last_train():
+    def function(x):
+        return 1 + 1e-4 * np.sin(x.prod(axis=1))
+
+    result = cross(function, [30] * 4, 1e-9, np.random.default_rng(0), max_evaluations=20_000, strict=False)
+    assert not result.converged
+    assert result.evaluations < 25_000
+    assert result.train.to_dense() == pytest.approx(1, abs=0.01)
+
+
 def test_failures_are_named():
     rng = np.random.default_rng(0)
     with pytest.raises(TooLargeError, match=r"error .* ranks \(1, 3, 3, 1\)"):

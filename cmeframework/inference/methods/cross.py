@@ -2,7 +2,7 @@
 
 Around each peak, rounds of likelihoods teach a surrogate, which in turn shows where to evaluate next.
 Once it predicts a new round well, cross approximation turns prior × surrogate into a tensor train.
-Fresh likelihoods then measure the error of that train.
+Its error is that of the train against the surrogate, plus that of the surrogate against fresh likelihoods.
 """
 
 from __future__ import annotations
@@ -134,9 +134,8 @@ class _Region:
         narrowing = self._log_approximate(cloud.points) - self._log_widened(cloud.points)
         log_weights = np.log(cloud.weights + 1e-300) + narrowing
         warp = fit_warp(self._problem.space, flattened(cloud.points, log_weights, 100))
-        component, tabulation_error = tabulate(
-            self._examined_density(), warp, self._wider, allowed, self._rng
-        )
+        examined = self._examined_density()
+        component, tabulation_error = tabulate(examined, warp, self._wider, allowed, self._rng)
 
         size = max(self._least_round, len(self._points) // 4)
         scores = ndtri(even_levels(size, self._dimension, self._rng))
@@ -144,8 +143,9 @@ class _Region:
         points = component.transport(ndtr(widened))
         log_train = component.log_values(points).clip(min=-1e300)
         log_drawn = log_train + (widened**2 - scores**2).sum(axis=1) / 2
-        error = discrepancy(points, log_drawn, self._log_weight(points) + self._evaluate(points), log_train)
-        return component, PosteriorError(*map(max, astuple(error), astuple(tabulation_error)))
+        log_true = self._log_weight(points) + self._evaluate(points)
+        # The train's ripples average out, which thousands of cheap points have shown and these few cannot.
+        return component, tabulation_error + discrepancy(points, log_drawn, log_true, examined(points))
 
     def _examined_density(self) -> LogFunction:
         """The approximate posterior, held down where rounds have no chance to test it.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import softmax
 
 from cmeframework.errors import SolverError
 from cmeframework.inference.densities.spline_train import SplineTrain
@@ -18,6 +19,9 @@ from cmeframework.tt.interpolation import cross
 _RESOLUTIONS = ((5.5, 28, 3e-2), (6.5, 56, 2e-2), (7.5, 128, 1e-2), (8.0, 320, 1e-2))
 _MOST_ENTRIES = 40_000  # at one resolution, times the square of the number of parameters
 _CHECKS = 4096
+_FLAT_BEYOND = 4.0  # the reference density is normal up to this distance along each axis
+_NEGLIGIBLE = 1e-4  # of the mass and the second moments
+_HEADROOM = 1.0  # in the logarithm, over the highest of the points that matter
 
 
 def tabulate(
@@ -30,53 +34,76 @@ def tabulate(
     points, log_drawn = propose(wider, _CHECKS, rng)
     exact = log_density(points)
     y, log_jacobian = warp.to_normal(points)
+    tensor = _Tensor(log_density, warp, y, exact + log_jacobian, exact - log_drawn)
     results: list[tuple[Component, PosteriorError]] = []
-    failure = None
     for reach, size, tol in _RESOLUTIONS:
-        basis = BSplineBasis(-reach, reach, size, degree=3)
-        try:
-            component = _interpolate(log_density, warp, basis, tol, y, exact + log_jacobian, rng)
-        except SolverError as error:
-            if results:
-                break
-            failure = error
-            continue
+        spline, converged = tensor.interpolate(BSplineBasis(-reach, reach, size, degree=3), tol, rng)
+        if not 0 < (integral := spline.integral()) < np.inf:
+            break
+        component = Component(warp, spline.normalised(), float(tensor.log_scale + np.log(integral)))
         results.append((component, discrepancy(points, log_drawn, exact, component.log_values(points))))
         excesses = [error.excess for _, error in results]
-        if excesses[-1] < allowed or (len(results) > 1 and excesses[-1] > 0.8 * excesses[-2]):
+        # A finer grid cures the error of the splines. It only makes high ranks dearer.
+        if (
+            not converged
+            or excesses[-1] < allowed
+            or (len(results) > 1 and excesses[-1] > 0.8 * excesses[-2])
+        ):
             break
     if not results:
-        raise SolverError(f"The posterior does not fit a tensor train. Try method='mcmc'. {failure}")
+        raise SolverError("The posterior does not fit a tensor train. Try method='mcmc'.")
     return min(results, key=lambda result: result[1].excess)
 
 
-def _interpolate(
-    log_density: LogFunction,
-    warp: Warp,
-    basis: BSplineBasis,
-    tol: float,
-    known: np.ndarray,
-    known_logs: np.ndarray,
-    rng: np.random.Generator,
-) -> Component:
-    """Cross approximation at the basis's nodes, guided by the log density of y at some `known` points."""
-    # Over the root of a normal density, the Frobenius norm measures errors as expectations feel them.
-    log_emphasis = np.minimum(basis.nodes**2, 16) / 4
-    top, dimension, spent = known_logs.max(), len(warp.stages), 0
+class _Tensor:
+    """The density of y over the root of a reference. Its Frobenius norm measures errors as means feel them.
 
-    def entries(indices: np.ndarray) -> np.ndarray:
-        nonlocal spent
-        if (spent := spent + len(indices)) > _MOST_ENTRIES * dimension**2:
-            raise SolverError(f"Its ranks were still growing after {spent:,} entries.")
-        points, log_jacobian = warp.from_normal(basis.nodes[indices])
-        logs = log_density(points) + log_jacobian + log_emphasis[indices].sum(axis=1) - top
-        return np.exp(np.minimum(logs, 200))
+    A region adds to the squared norm its mass times its ratio to the reference. In the corners of the box
+    that ratio can be astronomic, so it is capped at the highest that any mass of consequence has.
 
-    highest = known[np.argsort(-known_logs - (known**2).sum(axis=1).clip(max=16) / 4)[:2]]
-    hints = np.abs(highest[..., None] - basis.nodes).argmin(axis=-1)
-    shape = (basis.size,) * dimension
-    checks = basis.size**2 if dimension == 2 and basis.size < 150 else 500  # a small matrix is taken whole
-    train = cross(entries, shape, tol, rng, hints=hints, checks=checks, max_rank=64, max_sweeps=10).train
-    cores = [basis.interpolate(core * np.exp(-log_emphasis)[:, None], axis=1) for core in train.cores]
-    spline = SplineTrain((basis,) * dimension, TensorTrain(cores))
-    return Component(warp, spline.normalised(), float(top + np.log(spline.integral())))
+    `y` are weighted points of the density, at which its logarithm is `logs`.
+    """
+
+    def __init__(
+        self, log_density: LogFunction, warp: Warp, y: np.ndarray, logs: np.ndarray, log_weights: np.ndarray
+    ) -> None:
+        self._log_density, self._warp, self.log_scale = log_density, warp, logs.max()
+        log_reference = _log_reference(y).sum(axis=1)
+        ratios, weights = logs - log_reference, softmax(log_weights) * (1 + (y**2).max(axis=1))
+        order = np.argsort(-ratios)
+        matters = order[np.cumsum(weights[order]) > _NEGLIGIBLE]
+        self._log_cap = ratios[matters[0]] + _HEADROOM
+        self._highest = y[matters[np.argsort((log_reference / 2 - logs)[matters])[:2]]]
+
+    def interpolate(
+        self, basis: BSplineBasis, tol: float, rng: np.random.Generator
+    ) -> tuple[SplineTrain, bool]:
+        """The density over exp(`log_scale`), and whether cross approximation at the nodes converged."""
+        at_nodes, dimension = _log_reference(basis.nodes), len(self._warp.stages)
+
+        def entries(indices: np.ndarray) -> np.ndarray:
+            points, log_jacobian = self._warp.from_normal(basis.nodes[indices])
+            log_reference = at_nodes[indices].sum(axis=1)
+            logs = np.minimum(self._log_density(points) + log_jacobian, self._log_cap + log_reference)
+            return np.exp(np.minimum(logs - log_reference / 2 - self.log_scale, 200))
+
+        result = cross(
+            entries,
+            (basis.size,) * dimension,
+            tol,
+            rng,
+            hints=np.abs(self._highest[..., None] - basis.nodes).argmin(axis=-1),
+            checks=basis.size**2 if dimension == 2 and basis.size < 150 else 500,  # a small matrix whole
+            max_rank=64,
+            max_sweeps=10,
+            max_evaluations=_MOST_ENTRIES * dimension**2,
+            strict=False,
+        )
+        cores = [
+            basis.interpolate(core * np.exp(at_nodes / 2)[:, None], axis=1) for core in result.train.cores
+        ]
+        return SplineTrain((basis,) * dimension, TensorTrain(cores)), result.converged
+
+
+def _log_reference(y: np.ndarray) -> np.ndarray:
+    return -np.minimum(y**2, _FLAT_BEYOND**2) / 2
