@@ -13,7 +13,7 @@ import pandas as pd
 
 from cmeframework.errors import CMEWarning, DataError, suggestion
 from cmeframework.io.header import Table, find_table, label
-from cmeframework.io.numerals import Numeral, marks_shown
+from cmeframework.io.numerals import Numeral, marks_fitting_counts, marks_keeping_order, marks_shown
 from cmeframework.io.sheets import Cell, read_sheets
 from cmeframework.storage import PathLike
 
@@ -67,6 +67,7 @@ def read_observations(
     chosen = [_Column(source, table, name) for name in _chosen_names(table, columns, source)]
     numeric = [column for column in chosen if column.is_numeric]
     marks = marks_shown(numeral for column in numeric for numeral in column.numerals.values())
+    marks = marks or set().union(*(column.marks_implied() for column in numeric))
     frame = pd.DataFrame(
         {c.name: c.numbers(decimal, marks) if c.is_numeric else c.labels() for c in chosen}
     ).dropna(how="all")
@@ -100,6 +101,14 @@ class _Column:
         filled = [self.numerals[cell].is_number for cell in self.cells if not self.numerals[cell].is_missing]
         return 2 * sum(filled) >= len(filled)
 
+    def marks_implied(self) -> set[str]:
+        """The one decimal mark, if any, that makes sense of this column's numbers like 1,250."""
+        if all(self._customary_marks(str(cell)) for cell, x in self.numerals.items() if x.is_ambiguous):
+            return set()
+        numerals = [self.numerals[cell] for cell in self.cells]
+        marks = marks_keeping_order(numerals) if self.name == "time" else marks_fitting_counts(numerals)
+        return marks if len(marks) == 1 else set()
+
     def labels(self) -> list[str | int | None]:
         texts = [label(cell) for cell in self.cells]
         if all(_WHOLE_NUMBER.fullmatch(text) for text in texts):
@@ -121,7 +130,7 @@ class _Column:
         if strict and not marks & numeral.values.keys():
             raise self._error(cell, f"is not a number with the decimal mark {min(marks)!r}")
         if not numeral.is_ambiguous:
-            return next(iter(numeral.values.values()))
+            return numeral.value
         marks = marks or self._customary_marks(str(cell))
         if len(marks) != 1:
             low, high = sorted(numeral.values.values())

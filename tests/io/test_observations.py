@@ -39,6 +39,7 @@ SAME = {
     "NA": CLEAN.replace(",,", ",NA,"),
     "spaces and case": CLEAN.replace(",", " , ").replace("time", " TIME"),
     "typographic minus": CLEAN.replace("-", "−"),
+    "accountants' negatives": CLEAN.replace("-0.5", "(0.5)"),
     "unsorted": "time,mRNA,Protein\n12,,-0.5\n0,2,4\n0.5,2.519,1250\n",
     "time last": "mRNA,Protein,time\n2,4,0\n2.519,1250,0.5\n,-0.5,12\n",
     "pandas index": EXPECTED.to_csv(),
@@ -60,6 +61,9 @@ REFUSED = {
     "time,A,A\n1,2,3\n": "2 columns are named 'A'",
     "time,Time,A\n1,2,3\n": "2 columns are named 'time'",
     "time\tA\n1\t1,250\n": r"row 2, column 'A': '1,250' may mean 1.25 or 1250",
+    "time\tA\n1\t2\n2\t1,250\n3\t1\n": "row 3, column 'A'.*may mean",
+    "time\tA\n600\t1\n1,200\t1\n0\t1\n": "row 3, column 'time'.*may mean",
+    "time,A\n1,2\n2,(-3)\n": "row 3, column 'A'",
     "time;A\n1;980\n2;1.250\n": "row 3, column 'A'.*may mean",
     "time,trajectory,A\n1,a,2\n2,,3\n": "row 3, column 'trajectory' has no value",
     'time,A,note\n1,2,"dim\n2,3,fine\n': "row 2, column 'note'.*Close its quote",
@@ -145,6 +149,23 @@ def test_workbook_with_notes_a_title_and_numbers_as_text(workbook):
     table[2][1:3] = ["0,5", " 2,519"]
     path = workbook(notes=[["time", "minutes since the dose"]], counts=[["Run 2"], [], *table])
     assert_frame_equal(read_observations(path), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ([[0, 12], [1, 480], [2, "1,250"]], [[0, 12], [1, 480], [2, 1250]]),
+        ([[0, 0.5], [600, "2,125"], ["1,200", 3]], [[0, 0.5], [600, 2125], [1200, 3]]),
+        ([[1, 0.5], ["1,250", "2,125"], [60, 3]], [[1, 0.5], [1.25, 2.125], [60, 3]]),
+    ],
+)
+def test_the_rest_of_a_workbook_settles_a_text_cell(workbook, rows, expected):
+    assert read_observations(workbook(counts=[["time", "A"], *rows])).to_numpy().tolist() == expected
+
+
+def test_a_text_cell_among_fractions_stays_ambiguous(workbook):
+    with pytest.raises(DataError, match=r"'1,250' may mean 1\.25 or 1250"):
+        read_observations(workbook(counts=[["time", "A"], [0, 4.5], [1, "1,250"], [2, 300]]))
 
 
 def test_several_sheets_need_a_choice(workbook):
