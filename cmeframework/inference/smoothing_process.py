@@ -117,7 +117,7 @@ class SmoothedProcess:
         for first, until, reading, message in legs:
             if first.time >= end:
                 return
-            switches = [time for time in self._network.switch_times if first.time < time < until]
+            switches = self._network.switches_between(first.time, until)
             cuts = _stops_at(engine, first, [*switches, until], reading)
             for (a, b), after in zip(pairwise(cuts), backward_pass(engine, cuts, message)[1:], strict=True):
                 yield from self._resolved(a, b.time, reading, after, _MOST_HALVINGS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -62,7 +63,8 @@ class ReactionNetwork:
     propensities : tuple
         For each reaction a formula of species, parameters and time, with the events on parameters included.
     switch_times : tuple of float
-        The times after 0 at which a propensity jumps or bends, or an event happens.
+        The times after 0 at which a propensity jumps or bends, or an event happens. Of a periodic input,
+        the first 2,000.
     switch_parameters : frozenset of str
         The parameters that move one of those times.
     resets : tuple of Reset
@@ -297,6 +299,13 @@ class ReactionNetwork:
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the model."""
         return (*self.definition.notes, *diagnostics.doubts(self, self._dynamics.switches))
+
+    def switches_between(self, start: float, end: float) -> list[float]:
+        """The switch times strictly between two times, however many a periodic input has before them."""
+        lists = self._dynamics.switches.until(end), self.switch_times
+        return sorted(
+            {x for times in lists for x in times[bisect_right(times, start) : bisect_left(times, end)]}
+        )
 
     def propensities_between(self, start: float, end: float) -> tuple[Expr, ...]:
         """The propensities on an interval with no switch inside, with the conditions on time resolved."""

@@ -7,12 +7,16 @@ Marching from switch to switch also covers nested and periodic forms such as `re
 from __future__ import annotations
 
 import math
+import warnings
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping
+from copy import copy
 from functools import lru_cache
 from itertools import combinations
 
 from sympy import Expr
 
+from cmeframework.errors import CMEWarning, TooLargeError
 from cmeframework.model.formula import evaluate
 from cmeframework.model.functions import COMPARISONS, CONDITIONS, FUNCTIONS
 from cmeframework.model.tree import (
@@ -28,8 +32,9 @@ from cmeframework.model.tree import (
     transform,
 )
 
-# Periodic formulas switch for ever. Past this many switches they are left to the solvers' step control.
-MAX_SWITCHES = 2000
+# Periodic formulas switch for ever. This many switches are listed at once, and more when a solve gets there.
+_FIRST_SWITCHES = 2000
+_MOST_SWITCHES = 500_000
 _STEPS = (*CONDITIONS, "floor", "ceil", "quotient")
 _BENDS = ("abs", "min", "max", "rem")
 _ROUND_OFF = 1e-12
@@ -86,7 +91,7 @@ class Switches:
     Attributes
     ----------
     times
-        The switches after time 0, in order. None is missing before `horizon`.
+        The switches after time 0, in order. None is missing before `horizon`; `until` lists later ones.
     parameters
         The parameters that move a switch.
     untracked
@@ -106,12 +111,31 @@ class Switches:
         self.parameters = frozenset().union(*map(names, self._tracked))
         self._waves = {x: _wave(x) for x in self._tracked if is_call(x, *COMPARISONS)}
         self._constants: dict[Expr, _Line] = {}
-        self.times, self.horizon = self._march()
+        self.times, self.horizon = self._listed = self._march(0.0)
+
+    def until(self, end: float) -> tuple[float, ...]:
+        """The switches in order: all up to a finite `end`, the first after it, and perhaps more."""
+        times, horizon = self._listed
+        while horizon <= end < math.inf:
+            if len(times) * end / horizon > _MOST_SWITCHES and len(times) > 4 * _FIRST_SWITCHES:
+                raise TooLargeError(
+                    f"The rates switch some {len(times) * end / horizon:.1g} times before time {end:g}, too "
+                    "often to follow. Use an earlier time, or replace the periodic input by its average."
+                )
+            more, horizon = copy(self)._march(horizon)  # on a copy, since other threads may be marching
+            self._listed = (times := times + more), horizon
+        return times
 
     def resolve(self, expr: Expr, start: float, end: float) -> Expr:
         """`expr` on an interval with no switch inside, without the conditions on time."""
         inside = (start + end) / 2 if end < math.inf else 2 * start + 1
-        if end > self.horizon:
+        if end > self.horizon and self._switches_within(start, end):
+            warnings.warn(
+                f"The rates keep switching after time {self.horizon:g}, and this solve does not stop at "
+                "those switches, so it may step over short pulses. Use engine='sparse'.",
+                CMEWarning,
+                stacklevel=2,
+            )
             return expr
 
         def smooth(node: Expr) -> Expr | None:
@@ -129,12 +153,17 @@ class Switches:
 
         return transform(expr, has_time, smooth)
 
+    def _switches_within(self, start: float, end: float) -> bool:
+        times = self.until(start)
+        return bisect_right(times, start) < bisect_left(times, end)
+
     def _at(self, expr: Expr, time: float) -> float:
         return float(evaluate(expr, self._values, time))
 
-    def _march(self) -> tuple[tuple[float, ...], float]:
-        times = [0.0]
-        while len(times) <= MAX_SWITCHES:
+    def _march(self, start: float) -> tuple[tuple[float, ...], float]:
+        """The next switches after `start`, and the time up to which they are complete."""
+        times = [start]
+        while len(times) <= _FIRST_SWITCHES:
             self._now = times[-1] + _ROUND_OFF * (times[-1] or 1e-100)
             self._lines: dict[Expr, _Line] = {}
             self._next = math.inf

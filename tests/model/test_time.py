@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from cmeframework import Event, ModelError, Reaction, ReactionNetwork
+from cmeframework import (
+    CMEWarning,
+    Event,
+    ModelError,
+    Reaction,
+    ReactionNetwork,
+    SolverError,
+    StateSpace,
+    TimeIntegrator,
+    simulate,
+)
 from cmeframework.model.formula import evaluate, has_time
 
 
@@ -45,9 +55,23 @@ def test_between_switches_the_conditions_on_time_are_gone(rate, first_switches, 
             assert evaluate(smooth, values, time) == approx(evaluate(network.propensities[0], values, time))
 
 
-def test_past_the_listed_switches_a_periodic_rate_keeps_its_time():
+def test_a_periodic_rate_switches_past_the_listed_times():
     network = driven("rem(time, 2) < 1")
-    assert has_time(network.propensities_between(network.switch_times[-1], 1e6)[0])
+    assert network.switches_between(4997.5, 5001) == approx([4998, 4999, 5000])
+    assert [network.propensities_between(t, t + 1)[0] for t in (4998, 4999)] == [1, 0]
+    with pytest.warns(CMEWarning, match="keep switching after time 2000"):
+        assert has_time(network.propensities_between(network.switch_times[-1], 1e6)[0])
+    with pytest.raises(SolverError, match="too often to follow"):
+        network.switches_between(0, 1e9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_short_pulses_past_the_listed_times_are_solved_and_simulated():
+    pulses = Reaction("0 -> A", rate="1e4 * (rem(time, 1) < 1e-6)")
+    network = ReactionNetwork({"A": 0}, {}, [pulses])
+    solution = TimeIntegrator(StateSpace(network), "sparse").solve([1200])
+    assert solution.mean()["A"].item() == approx(12, rel=1e-5)
+    assert simulate(network, [1200], paths=1000, seed=0, threads=1)["A"].mean() == approx(12, abs=0.45)
 
 
 @pytest.mark.parametrize("rate", ["exp(-time) < 0.5", "time > A"])

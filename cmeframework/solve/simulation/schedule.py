@@ -31,8 +31,9 @@ def walk_all(
     max_firings: int,
 ) -> None:
     """Take all paths through each stretch of time between two switches, and the resets between them."""
-    starts = [0.0, *(time for time in network.switch_times if time <= times[-1])]
-    ends = [*network.switch_times, math.inf]
+    beyond = math.nextafter(times[-1], math.inf)  # so that an event at the last time happens
+    starts = [0.0, *network.switches_between(0.0, beyond)]
+    ends = [*starts[1:], beyond]
     resets = {reset.time: reset for reset in network.resets}
     compiled = lru_cache(maxsize=16)(partial(build_program, network))
     edges = np.linspace(0, len(walkers.clocks), min(len(walkers.clocks), 4 * threads) + 1).astype(int)
@@ -44,7 +45,7 @@ def walk_all(
         ThreadPoolExecutor(threads) as pool,
     ):
         try:
-            for start, end in zip(starts, ends, strict=False):
+            for start, end in zip(starts, ends, strict=True):
                 if start in resets:
                     walkers.counts[:] = resets[start].apply(walkers.counts)
                 walkers.clocks[:] = start

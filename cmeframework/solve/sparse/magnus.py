@@ -23,7 +23,7 @@ _SCAN = 4096
 def intervals(network: ReactionNetwork, start: float, end: float) -> Iterator[tuple[float, float]]:
     """The parts of (start, end] that have no switch or timed event inside."""
     if end > start:
-        yield from pairwise([start, *(time for time in network.switch_times if start < time < end), end])
+        yield from pairwise([start, *network.switches_between(start, end), end])
 
 
 def resolving_knots(rates: Callable[[np.ndarray], np.ndarray], start: float, end: float) -> np.ndarray:
