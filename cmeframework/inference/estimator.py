@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
@@ -12,12 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmeframework.errors import CMEWarning, ModelError
-from cmeframework.inference.batches import SpreadLikelihood
+from cmeframework.inference.batches import spread
 from cmeframework.inference.checkpoint import Checkpoint
 from cmeframework.inference.data import Data, Experiment, tables
 from cmeframework.inference.data_identity import DataCopy, measurements_digest
 from cmeframework.inference.likelihood import Likelihood
-from cmeframework.inference.methods.choice import METHOD_NAMES, first_good_fit, methods_taking, ranked
+from cmeframework.inference.methods.choice import (
+    METHOD_NAMES,
+    first_good_fit,
+    methods_taking,
+    ranked,
+    working_in_batches,
+)
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import Fit, LogFunction, NoPossibleStart, Problem
 from cmeframework.inference.methods.peaks import find_peaks
@@ -35,6 +41,7 @@ from cmeframework.spaces.parameter_space import ParameterSpace, points_of
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from cmeframework.solve.saving import Resumable
     from cmeframework.storage import PathLike
 
 
@@ -115,16 +122,27 @@ class PosteriorEstimator:
             Its workers share the trajectories and the likelihoods.
         checkpoint : path, optional
             A file that keeps the likelihoods evaluated so far. If it exists, the fit resumes from it.
+
+        Neither changes the result. "joint" can use neither, so with one of them "auto" does not choose it.
         """
+        needs = [name for name, x in (("executor", executor), ("checkpoint", checkpoint)) if x is not None]
+        return self._fit(data, executor, checkpoint, needs)
+
+    def _fit(self, data: Data, executor: Any, checkpoint: PathLike | None, needs: Sequence[str]) -> Posterior:
+        """`needs` names those of the two aids that the method has to use."""
+        allowed = working_in_batches(self._allowed, needs)
         likelihood = self._likelihood(data, executor)
-        source = likelihood if executor is None else SpreadLikelihood(likelihood, executor)
-        focused = likelihood.focused(self._log_weight, source.part_values)
-        journal = None if checkpoint is None else Checkpoint(checkpoint, self._identity(likelihood), focused)
+        may_outgrow = len(self._allowed) > 1 and likelihood.engine != "tt"
+        source = likelihood if executor is None else spread(likelihood, executor)
+        focused, journal = likelihood.focused(self._log_weight, source.part_values), None
+        if checkpoint is not None:
+            learners: dict[str, Resumable] = {"focus": focused, "parts": source}
+            journal = Checkpoint(checkpoint, self._identity(likelihood), focused, learners)
         try:
             with self._posed(data, likelihood, journal or focused) as (problem, batch_sizes):
-                if len(self._allowed) > 1 and executor is None and likelihood.engine != "tt":
-                    focused(problem.start)  # a list of states that outgrows its caps changes the engine
-                methods = ranked(self._allowed, problem, likelihood.engine)
+                if may_outgrow:  # a list of states that outgrows its caps changes the engine
+                    problem.log_likelihood(problem.start[None])
+                methods = ranked(allowed, problem, source.engine)
                 method, fit = first_good_fit(methods, problem, self._seed, self._options)
         finally:
             if journal:
@@ -266,7 +284,7 @@ class PosteriorEstimator:
             for name, bound in leaning_bounds(fit.density).items()
         ]
         for doubt in doubts:
-            warnings.warn(doubt, CMEWarning, stacklevel=3)
+            warnings.warn(doubt, CMEWarning, stacklevel=4)
         settings = {
             "method": self._method,
             "options": self._options,

@@ -21,12 +21,13 @@ from cmeframework.inference.observation import ObservationModel, checked_observa
 from cmeframework.inference.observation_factors import Observed
 from cmeframework.solve import Distribution, TimeIntegrator
 from cmeframework.solve.record import plain_settings
+from cmeframework.solve.saving import Resumable, Saved
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 
-class _Term(Protocol):
+class _Term(Resumable, Protocol):
     @property
     def engine(self) -> str: ...
 
@@ -93,9 +94,16 @@ class Likelihood:
             row[:] = term(points, floor) if len(points) else 0.0
         return values
 
-    def parts(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+    def parts(self) -> list[_Term]:
         """Independent functions of the points whose sum this is: one per trajectory or table of snapshots."""
         return list(self._terms)
+
+    def saved(self) -> Saved:
+        return {str(part): term.saved() for part, term in enumerate(self._terms)}
+
+    def restore(self, saved: Saved) -> None:
+        for part, entry in saved.items():
+            self._terms[int(part)].restore(entry)
 
     @property
     def engine(self) -> str:

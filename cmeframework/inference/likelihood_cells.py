@@ -64,10 +64,10 @@ class Cells:
             joint = joint.toarray() if len(firsts) * len(rest) < 16 * len(p) else joint.tocsc()
             likelihoods[point] = ((leading @ joint) * np.prod(trailing, axis=0)).sum(axis=1)
         with np.errstate(divide="ignore"):
-            totals = (np.log(likelihoods) + scales) @ self._weights
-        lenient = (
-            np.nan_to_num(np.log(likelihoods + _LENIENCE) + scales, neginf=np.log(_LENIENCE)) @ self._weights
-        )
+            logs = np.log(likelihoods) + scales
+        lenient = np.nan_to_num(np.log(likelihoods + _LENIENCE) + scales, neginf=np.log(_LENIENCE))
+        # A matrix product would round each point's sum according to its place in the batch.
+        totals, lenient = ((x * self._weights).sum(axis=1) for x in (logs, lenient))
         return Weighed(totals, lenient, likelihoods.min(axis=1), self._rows[likelihoods.argmin(axis=1)])
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
@@ -19,12 +19,15 @@ from cmeframework.inference.observation import ObservationModel
 from cmeframework.inference.observation_factors import Observed
 from cmeframework.inference.smoothing_pass import ImpossibleReading, forward_pass
 from cmeframework.solve.engines import EngineChoice, first_that_fits
+from cmeframework.solve.parallel import on_workers
 from cmeframework.solve.protocol import Reading
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
     from cmeframework.solve import TimeIntegrator
     from cmeframework.solve.initial import Initial
+    from cmeframework.solve.saving import Saved
+    from cmeframework.solve.sparse import SparseBatch
 
 _BATCH_TOL = 100  # times tol: a batch bounds the error of its log-likelihood, about this pessimistically
 
@@ -56,35 +59,54 @@ class CourseLikelihood:
         self, choices: Sequence[EngineChoice], readings: Sequence[Reading], names: tuple[str, ...]
     ) -> None:
         self._choices, self._readings, self._names = list(choices), readings, names
-        self._batch: Callable[..., np.ndarray] | None = None
+        self._outgrown = 0  # of the choices
+        self._batch: SparseBatch | None = None
         self._best = -np.inf
 
     @property
     def engine(self) -> str:
-        return self._choices[0].name
+        return self._choices[self._outgrown].name
 
     def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> np.ndarray:
-        logs = first_that_fits(self._choices, partial(self._evaluate, points, floor))
+        logs = first_that_fits(self._choices[self._outgrown :], partial(self._evaluate, points, floor))
         self._best = logs.max(initial=self._best)
         return logs
 
-    def _evaluate(self, points: np.ndarray, floor: Floor, choice: EngineChoice) -> np.ndarray:
-        if choice is not self._choices[0]:
-            self._choices, self._batch = self._choices[self._choices.index(choice) :], None
-        if choice.name != "sparse":
-            return np.array(
-                [self._forward(choice, dict(zip(self._names, p, strict=True))) for p in points.tolist()]
-            )
+    def saved(self) -> Saved:
+        batch = self._batch.saved() if self._batch else {}
+        return {"outgrown": self._outgrown, "best": self._best, "batch": batch}
+
+    def restore(self, saved: Saved) -> None:
+        self._use(min(int(saved["outgrown"]), len(self._choices) - 1))
+        self._best = float(saved["best"])
+        if saved.get("batch") and self.engine == "sparse":
+            self._sparse_batch().restore(saved["batch"])
+        else:
+            self._batch = None
+
+    def _use(self, position: int) -> None:
+        if position != self._outgrown:
+            self._outgrown, self._batch = position, None
+
+    def _sparse_batch(self) -> SparseBatch:
         if self._batch is None:
             from cmeframework.solve.sparse import SparseBatch
 
+            choice = self._choices[self._outgrown]
             settings = replace(choice.capped, tol=min(choice.settings.tol * _BATCH_TOL, 0.1))
             self._batch = SparseBatch(settings, self._names, self._readings)
-        if floor == -np.inf:
-            return self._batch(points)
-        return self._batch(points, DEPTH if floor is None else max(self._best - floor, DEPTH))
+        return self._batch
 
-    def _forward(self, choice: EngineChoice, values: dict[str, float]) -> float:
+    def _evaluate(self, points: np.ndarray, floor: Floor, choice: EngineChoice) -> np.ndarray:
+        self._use(self._choices.index(choice))
+        if choice.name != "sparse":
+            return np.array(on_workers(partial(self._forward, choice), points.tolist()))
+        if floor == -np.inf:
+            return self._sparse_batch()(points)
+        return self._sparse_batch()(points, DEPTH if floor is None else max(self._best - floor, DEPTH))
+
+    def _forward(self, choice: EngineChoice, point: list[float]) -> float:
+        values = dict(zip(self._names, point, strict=True))
         engine = choice.with_parameters(values).build(len(self._readings))
         readings = [reading.at(values) for reading in self._readings]
         try:

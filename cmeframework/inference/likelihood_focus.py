@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from cmeframework.solve.saving import Saved
+
 # A part of a likelihood may underestimate values below its floor. None: a little below the best it has seen.
 Floor = float | None
 PartValues = Callable[[np.ndarray, Sequence[Floor]], np.ndarray]
@@ -39,6 +41,13 @@ class FocusedLikelihood:
         self._part_values, self._log_prior = part_values, log_prior
         self._floors: list[Floor] = [None] * parts
         self._best = -np.inf
+
+    def saved(self) -> Saved:
+        return {"best": self._best, "floors": np.array(self._floors, dtype=float)}
+
+    def restore(self, saved: Saved) -> None:
+        self._best = float(saved["best"])
+        self._floors = [None if np.isnan(floor) else floor for floor in saved["floors"].tolist()]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         points = np.array(points, dtype=float, ndmin=2)

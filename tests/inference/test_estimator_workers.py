@@ -18,7 +18,6 @@ from cmeframework.inference.likelihood import Likelihood
 from cmeframework.storage import read_archive
 from tests import networks
 from tests.births import DATA, estimator
-from tests.posteriors import Answer
 
 COURSES = pd.DataFrame(
     {"trajectory": [*"aaabbbccc"], "time": [1, 2, 3] * 3, "y": [2.2, 4.6, 3.1, 1.4, 2.7, 5.3, 3.8, 3.3, 6.1]}
@@ -37,9 +36,18 @@ def local_estimator():
 
 
 def assert_same(posterior, expected):
-    """To a fiftieth of the accuracy aimed at: a solver's last digits depend on the points that it has met."""
-    answer = Answer(expected.mean().to_numpy(), expected.std().to_numpy(), expected.log_evidence)
-    assert answer.error_of(posterior.mean(), posterior.std(), posterior.log_evidence).excess < 0.02
+    assert posterior.mean().tolist() == expected.mean().tolist()
+    assert posterior.std().tolist() == expected.std().tolist()
+    assert posterior.log_evidence == expected.log_evidence
+
+
+def driven_estimator(initial):
+    """Its steps in time, its start and its noise all depend on the parameters."""
+    reactions = [cme.Reaction("0 -> X", rate="b * (1 + sin(time) / 2)"), cme.Reaction("X -> 0", rate=1)]
+    network = cme.ReactionNetwork({"X": 0}, {"b": 4.0, "sigma": 0.6}, reactions)
+    priors = cme.ParameterSpace({"b": stats.gamma(8, scale=0.5), "sigma": stats.lognorm(0.2, scale=0.6)})
+    integrator = cme.TimeIntegrator(cme.StateSpace(network), tol=1e-4, initial=initial)
+    return cme.PosteriorEstimator(integrator, priors, cme.GaussianObservation({"X": "sigma"}))
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +55,7 @@ def serial():
     return local_estimator().fit(COURSES)
 
 
-@pytest.mark.parametrize("workers", [1, 2, 5])
+@pytest.mark.parametrize("workers", [1, 2, 12])
 def test_threads_share_trajectories_and_points(serial, workers):
     with ThreadPoolExecutor(workers) as pool:
         assert_same(local_estimator().fit(COURSES, executor=pool), serial)
@@ -96,18 +104,18 @@ def test_an_observation_model_that_cannot_travel_is_refused():
         subject.fit(COURSES, executor=pool)
 
 
-def fit_and_stop(path, stop, monkeypatch):
-    """Call `stop` in the eighth batch."""
+def fit_and_stop(path, stop, monkeypatch, subject=None, data=COURSES):
+    """Call `stop` at the end of the eighth batch."""
     part_values, calls = Likelihood.part_values, []
 
     def stopping(*arguments):
-        calls.append(None)
+        calls.append(part_values(*arguments))
         if len(calls) == 8:
             stop()
-        return part_values(*arguments)
+        return calls[-1]
 
     monkeypatch.setattr(Likelihood, "part_values", stopping)
-    local_estimator().fit(COURSES, checkpoint=path)
+    (subject or local_estimator()).fit(data, checkpoint=path)
 
 
 def test_an_interrupted_fit_resumes(serial, tmp_path, monkeypatch):
@@ -122,6 +130,45 @@ def test_an_interrupted_fit_resumes(serial, tmp_path, monkeypatch):
     again = local_estimator().fit(COURSES, checkpoint=path)
     assert again.stats["from_checkpoint"] == again.stats["likelihoods"]
     assert again.mean().equals(resumed.mean())
+
+
+@pytest.mark.parametrize(
+    ("snapshots", "initial"),
+    [
+        (True, "stationary"),
+        pytest.param(True, None, marks=pytest.mark.slow),
+        pytest.param(False, "stationary", marks=pytest.mark.slow),
+        pytest.param(False, {"X": stats.poisson(2)}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_single_table_is_spread_and_resumed(snapshots, initial, tmp_path, monkeypatch):
+    table = COURSES.drop(columns="trajectory").rename(columns={"y": "X"})
+    data, path = cme.Snapshots(table) if snapshots else table[:3], tmp_path / "checkpoint.cme"
+    expected = driven_estimator(initial).fit(data)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fit_and_stop(path, lambda: signal.raise_signal(signal.SIGINT), patch, driven_estimator(initial), data)
+    with ThreadPoolExecutor(2) as pool:
+        resumed = driven_estimator(initial).fit(data, executor=pool, checkpoint=path)
+    assert 0 < resumed.stats["from_checkpoint"] < resumed.stats["likelihoods"]
+    assert_same(resumed, expected)
+
+
+def test_joint_is_not_chosen_for_workers_or_a_checkpoint(tmp_path, monkeypatch):
+    def report(methods, *_):
+        raise LookupError(methods[0])
+
+    monkeypatch.setattr("cmeframework.inference.estimator.first_good_fit", report)
+    model = local_estimator()
+    given = networks.integrator(networks.birth_death(), "tt"), model.priors, model.observation
+    with pytest.raises(LookupError, match="joint"):
+        cme.PosteriorEstimator(*given).fit(COURSES)
+    with ThreadPoolExecutor(2) as pool:
+        for aid, value in {"executor": pool, "checkpoint": tmp_path / "checkpoint.cme"}.items():
+            with pytest.raises(LookupError, match="cross"):
+                cme.PosteriorEstimator(*given).fit(COURSES, **{aid: value})
+            (tmp_path / "checkpoint.cme").unlink(missing_ok=True)
+            with pytest.warns(cme.CMEWarning, match=f"ignores the {aid}"), pytest.raises(LookupError):
+                cme.PosteriorEstimator(*given, "joint").fit(COURSES, **{aid: value})
 
 
 @pytest.mark.slow

@@ -161,6 +161,15 @@ def test_explosive_growth_ends_in_an_error(law):
         simulate(network({"A": 1}, ("A -> 2 A", law)), [1000], paths=4, seed=0, max_firings=10**6)
 
 
+@pytest.mark.parametrize("limit", [1, 3])
+def test_the_environment_sets_the_default_number_of_threads(limit, monkeypatch):
+    used = []
+    monkeypatch.setenv("OMP_NUM_THREADS", str(limit))
+    monkeypatch.setattr("cmeframework.solve.simulation.paths.walk_all", lambda *given: used.append(given[3]))
+    sample_paths(BIRTH_DEATH, [1], paths=10)
+    assert used == [limit]
+
+
 @pytest.mark.parametrize("threads", [1, 2])
 def test_interrupt_stops_all_threads(threads):
     simulate(BIRTH_DEATH, [1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cmeframework.errors import ModelError, SolverError, suggestion
+from cmeframework.errors import CMEWarning, ModelError, SolverError, suggestion
 from cmeframework.inference.methods.interface import Fit, Problem
 from cmeframework.tt.threads import one_blas_thread
 
@@ -35,6 +36,21 @@ def methods_taking(method: str, options: Mapping[str, Any]) -> tuple[str, ...]:
             f"Method {method!r} has no option `{unknown[0]}`. {suggestion(unknown[0], sorted(known))}"
         )
     raise ModelError(f"No one method has all the options {', '.join(options)}. Name the method to use.")
+
+
+def working_in_batches(allowed: Sequence[str], needs: Sequence[str]) -> Sequence[str]:
+    """The methods that can use the aids in `needs`, which act on batches of likelihoods."""
+    if not needs:
+        return allowed
+    if able := [name for name in allowed if name != "joint"]:
+        return able
+    warnings.warn(
+        f"Method 'joint' runs in one process and cannot resume, so it ignores the {' and the '.join(needs)}. "
+        "Use method='cross' or 'mcmc' for that.",
+        CMEWarning,
+        stacklevel=4,
+    )
+    return allowed
 
 
 def ranked(allowed: Sequence[str], problem: Problem, engine: str) -> list[str]:

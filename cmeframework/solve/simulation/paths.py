@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from cmeframework.solve.arguments import checked_count, checked_rng, checked_tim
 from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.initial import Initial, checked_initial
 from cmeframework.solve.integrator import TimeIntegrator
+from cmeframework.solve.parallel import thread_count
 from cmeframework.solve.simulation.gillespie import Walkers
 from cmeframework.solve.simulation.schedule import walk_all
 from cmeframework.solve.simulation.streams import new_streams
@@ -55,7 +55,7 @@ def simulate(
     initial
         The start, in any form that `TimeIntegrator` takes; by default the model's counts.
     threads
-        By default, one for each core.
+        By default `OMP_NUM_THREADS`, or else one for each core.
     max_firings
         The number of reactions in one path at which to give up with a `TooLargeError`.
 
@@ -106,7 +106,7 @@ def sample_paths(
         raise ModelError(f"The first argument must be a ReactionNetwork, not a {type(network).__name__}.")
     times, paths = checked_times(times), checked_count("paths", paths)
     max_firings = checked_count("max_firings", max_firings)
-    threads = min(os.cpu_count() or 1 if threads is None else checked_count("threads", threads), paths)
+    threads = min(thread_count(None if threads is None else checked_count("threads", threads)), paths)
     if (size := 8 * paths * (len(times) + 1) * len(network.species)) > _MAX_RECORDED_BYTES:
         raise TooLargeError(
             f"These paths would take {size / 1e9:.3g} GB. Ask for fewer paths or times in one call."

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from cmeframework.errors import TooLargeError
 from cmeframework.solve.distribution import Distribution
+from cmeframework.solve.parallel import on_workers
 from cmeframework.solve.protocol import Reading, Settings
+from cmeframework.solve.saving import Saved, are_equal
 from cmeframework.solve.sparse.corridor import Corridor
 from cmeframework.solve.sparse.draft import Draft
 from cmeframework.solve.sparse.engine import SparseEngine
@@ -42,6 +44,10 @@ class _Plan:
     core: Corridor
     region: Region  # of the pilots
     best: float  # the highest log-likelihood seen when the draft was made
+
+    @cached_property
+    def saved(self) -> Saved:
+        return {"draft": self.draft.saved(), "region": asdict(self.region), "best": self.best}
 
 
 class SparseBatch:
@@ -78,15 +84,25 @@ class SparseBatch:
         logs = np.full(len(points), np.nan)
         if self._shared and len(points) and (plan := self._plan or self._first_plan(points)):
             logs = self._in_corridor(plan, points, depth)
-        for row in np.flatnonzero(np.isnan(logs)):
-            if (
-                self._shared
-                and (rough := self._probe(points[row], depth)[1]) < self._best - depth - _ROUGH_ERROR
-            ):
-                logs[row] = rough
-            else:
-                logs[row] = self._alone(points[row])
+        unserved = np.isnan(logs)
+        logs[unserved] = on_workers(partial(self._outside_corridor, depth), list(points[unserved]))
         return logs
+
+    def saved(self) -> Saved:
+        return {"best": self._best, "plan": self._plan.saved if self._plan else {}}
+
+    def restore(self, saved: Saved) -> None:
+        self._best = float(saved["best"])
+        if not (plan := saved.get("plan")):
+            self._plan = None
+        elif not (self._plan and are_equal(self._plan.saved, plan)):
+            draft, region = self._planner.restored(plan["draft"]), Region(**plan["region"])
+            self._plan = _Plan(draft, *self._planner.corridors(draft), region, float(plan["best"]))
+
+    def _outside_corridor(self, depth: float, point: np.ndarray) -> float:
+        if self._shared and (rough := self._probe(point, depth)[1]) < self._best - depth - _ROUGH_ERROR:
+            return rough
+        return self._alone(point)
 
     def _in_corridor(self, plan: _Plan, points: np.ndarray, depth: float) -> np.ndarray:
         """Widen the corridor until it serves the points. NaN marks those that it cannot serve."""

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmeframework.solve.parallel import in_threads
 from cmeframework.solve.sparse.flow import Flow, overlap
 from cmeframework.solve.sparse.guide import log_factors, log_likelihoods
 from cmeframework.solve.sparse.index import ABSENT, StateIndex
 from cmeframework.solve.sparse.lane_kernels import carry
-from cmeframework.solve.sparse.lanes import LANES, in_threads, to_lanes
+from cmeframework.solve.sparse.lanes import LANES, to_lanes
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork

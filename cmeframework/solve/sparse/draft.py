@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.solve.saving import Saved, packed, unpacked
 from cmeframework.solve.sparse.atlas import padded
 from cmeframework.solve.sparse.index import StateIndex
 
@@ -20,6 +21,7 @@ LOOSEST_CUTOFF = 1e-3
 _SEEDING_NEED = 0.3  # the neighbours of states that are needed less are not tried
 _FREE_STATES, _FREE_STATES_PER_STAGE = 1500, 60  # these cost little beside the Python around them
 _NEIGHBOUR_NEED = 1e-4  # a direct neighbour of the core stays in the rim down to this need
+_SUPPORT_ARRAYS = ("states", "need", "searched")
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,29 @@ class Draft:
     cutoffs: np.ndarray  # of each stage's Poisson series
     work: float  # of the dearest stage in a rough solve
     division: int = 1  # of the Magnus steps
+
+    def saved(self) -> Saved:
+        return {
+            "start": self.start.saved(),
+            "start_depth": self.start_depth,
+            "knots": packed([stage.knots for stage in self.stages]),
+            **{name: packed([getattr(x, name) for x in self.supports]) for name in _SUPPORT_ARRAYS},
+            "cutoffs": self.cutoffs,
+            "work": self.work,
+            "division": self.division,
+        }
+
+    @classmethod
+    def restored(cls, saved: Saved, start: Start, stages: list[Stage]) -> Draft:
+        return cls(
+            start,
+            float(saved["start_depth"]),
+            [replace(x, knots=knots) for x, knots in zip(stages, unpacked(saved["knots"]), strict=True)],
+            list(map(Support, *(unpacked(saved[name]) for name in _SUPPORT_ARRAYS))),
+            saved["cutoffs"].copy(),
+            float(saved["work"]),
+            int(saved["division"]),
+        )
 
     def core(self) -> Draft:
         return replace(

@@ -19,6 +19,7 @@ from cmeframework.solve.sparse.stages import Laws
 
 if TYPE_CHECKING:
     from cmeframework.solve.protocol import Settings
+    from cmeframework.solve.saving import Saved
 
 _MARGIN = 1e-2  # a support made for one point is this much deeper, so that it serves its neighbours
 
@@ -38,6 +39,9 @@ class FixedStart:
     def covering(self, points: Points, depth: float) -> FixedStart:
         """A start that leaves out less than `depth` at these points."""
         return self if depth >= self._depth else FixedStart(self._settings, depth * _MARGIN)
+
+    def saved(self) -> Saved:
+        return {"depth": self._depth}
 
 
 class StationaryStart:
@@ -84,6 +88,9 @@ class StationaryStart:
             start = StationaryStart(self._settings, self._names, states)
         return start
 
+    def saved(self) -> Saved:
+        return {"states": self.states}
+
 
 Start = FixedStart | StationaryStart
 
@@ -94,3 +101,9 @@ def lane_start(settings: Settings, names: Sequence[str]) -> Start:
             settings, names, np.empty((0, len(settings.space.network.species)), dtype=np.int64)
         )
     return FixedStart(settings, settings.tol * _MARGIN)
+
+
+def restored_start(settings: Settings, names: Sequence[str], saved: Saved) -> Start:
+    if isinstance(settings.initial, str):
+        return StationaryStart(settings, names, saved["states"].copy())
+    return FixedStart(settings, float(saved["depth"]))

@@ -6,23 +6,20 @@ because the compiler does not reliably vectorise so short a loop. LLVM maps them
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
+from cmeframework.solve.parallel import Result, on_workers, thread_count, worker_count
+
 LANES = 8
 _BLOCK_ROWS = 1 << 14  # keeps a block's vectors in the cache
 _BLOCK_WORK = 1e7  # keeps a thread's task short
 _LEAST_SHARED_WORK = 3e5  # below this, threads cost more than they save
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 def to_lanes(values: np.ndarray) -> np.ndarray:
@@ -36,32 +33,15 @@ def from_lanes(values: np.ndarray) -> np.ndarray:
     return np.swapaxes(values, 0, 1).reshape(values.shape[1], len(values) * LANES)
 
 
-def thread_count(threads: int | None) -> int:
-    """The number asked for; by default, what OMP_NUM_THREADS or else the machine allows."""
-    if threads:
-        return threads
-    if (limit := os.environ.get("OMP_NUM_THREADS", "")).isdigit() and int(limit):
-        return int(limit)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_threads(task: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
-    """`map` over a pool of threads. Ctrl-C waits only for the tasks that have begun."""
-    if threads == 1 or len(items) < 2:
-        return [task(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(task, items))
-
-
 def in_blocks(
     task: Callable[[np.ndarray], Result], points: np.ndarray, rows: int, work: float, threads: int | None
 ) -> list[Result]:
     """Run `task` on blocks of points. A chunk's vectors have `rows` rows, and it follows `work` edges."""
     chunks = -(-len(points) // LANES)
-    threads = thread_count(threads) if work * chunks > _LEAST_SHARED_WORK else 1
+    threads = worker_count() or (thread_count(threads) if work * chunks > _LEAST_SHARED_WORK else 1)
     most = max(min(_BLOCK_ROWS // (rows + 1), int(_BLOCK_WORK / (work + 1))), 1)
     blocks = min(-(-chunks // (most * threads)) * threads, chunks)
-    return in_threads(task, np.split(points, LANES * (np.arange(1, blocks) * chunks // blocks)), threads)
+    return on_workers(task, np.split(points, LANES * (np.arange(1, blocks) * chunks // blocks)), threads)
 
 
 _operation: Any = intrinsic  # its type would make callers pass the typing context

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.solve.parallel import on_workers
+from cmeframework.solve.saving import Saved, are_equal, packed, unpacked
 from cmeframework.solve.sparse.engine import SparseEngine
 from cmeframework.solve.sparse.flow import Flow, check_memory
 from cmeframework.solve.sparse.index import StateIndex
 from cmeframework.solve.sparse.jumps import Jumps
-from cmeframework.solve.sparse.lane_start import Start, lane_start
+from cmeframework.solve.sparse.lane_start import Start, lane_start, restored_start
 from cmeframework.solve.sparse.lanes import LANES, from_lanes, in_blocks
 from cmeframework.solve.sparse.points import Points, Region, first_guesses, settings_at
 from cmeframework.solve.sparse.section import Section
@@ -40,6 +42,16 @@ class _Plan:
     sections: list[Section]
     entries: list[csr_array]
     region: Region  # of the pilots
+
+    @cached_property
+    def saved(self) -> Saved:
+        return {
+            "start": self.start.saved(),
+            "knots": packed([section.stage.knots for section in self.sections]),
+            "states": packed([section.flow.states for section in self.sections]),
+            "divisions": np.array([section.division for section in self.sections]),
+            "region": asdict(self.region),
+        }
 
 
 class SparseMarginals:
@@ -87,7 +99,28 @@ class SparseMarginals:
         if self._shared and len(points):
             marginals, served = self._on_shared_states(points, matters)
             parts, alone = [(marginals, np.arange(len(points)))], np.flatnonzero(~served)
-        return _merged([*parts, *((self._alone(points[row]), np.array([row])) for row in alone)], len(points))
+        parts += zip(on_workers(self._alone, list(points[alone])), alone[:, None], strict=True)
+        return _merged(parts, len(points))
+
+    def saved(self) -> Saved:
+        plan = self._plan.saved if self._plan else {}
+        return {"evaluations": self._evaluations, "next_review": self._next_review, "plan": plan}
+
+    def restore(self, saved: Saved) -> None:
+        self._evaluations, self._next_review = int(saved["evaluations"]), int(saved["next_review"])
+        if not (plan := saved.get("plan")):
+            self._plan = None
+        elif not (self._plan and are_equal(self._plan.saved, plan)):
+            self._plan = self._restored_plan(plan)
+
+    def _restored_plan(self, saved: Saved) -> _Plan:
+        start, sections = restored_start(self._settings, self._names, saved["start"]), []
+        kept = unpacked(saved["knots"]), unpacked(saved["states"]), saved["divisions"].tolist()
+        for empty, knots, states, division in zip(self._empty_sections(), *kept, strict=True):
+            flow = Flow(empty.stage.laws, states, with_sink=True)
+            sections.append(Section(replace(empty.stage, knots=knots), flow, empty.columns, division))
+        arrivals = [start.states, *(section.landing for section in sections)]
+        return _Plan(start, sections, list(map(Section.entry, sections, arrivals)), Region(**saved["region"]))
 
     def _on_shared_states(
         self, points: np.ndarray, matters: Callable[[list[Marginal]], np.ndarray] | None
@@ -146,17 +179,18 @@ class SparseMarginals:
                 tables.append(section.summation[1] @ laws)
         return [table[..., : len(rows)] for table in (*tables, np.where(failed.ravel(), np.nan, losses))]
 
-    def _fresh_plan(self, pilots: np.ndarray) -> _Plan:
+    def _empty_sections(self) -> list[Section]:
         space = self._settings.space
         columns = [space.network.species.index(name) for name in self._species]
         nothing = np.empty((0, len(space.network.species)), dtype=np.int64)
-        sections = [
+        return [
             Section(stage, Flow(stage.laws, nothing), columns if stage.end in self._times else None)
             for stage in stages_until(Jumps(space), self._names, self._times)
         ]
-        return self._widened(
-            _Plan(lane_start(self._settings, self._names), sections, [], Region.around(pilots)), pilots
-        )
+
+    def _fresh_plan(self, pilots: np.ndarray) -> _Plan:
+        start = lane_start(self._settings, self._names)
+        return self._widened(_Plan(start, self._empty_sections(), [], Region.around(pilots)), pilots)
 
     def _widened(self, plan: _Plan, pilots: np.ndarray) -> _Plan:
         """The plan with all the states and steps that these points need."""

@@ -11,14 +11,16 @@ import numpy as np
 
 from cmeframework.errors import TooLargeError
 from cmeframework.solve.distribution import Distribution
+from cmeframework.solve.parallel import in_threads, thread_count
 from cmeframework.solve.protocol import Reading, Settings
+from cmeframework.solve.saving import Saved
 from cmeframework.solve.sparse.corridor import Corridor, Survey
 from cmeframework.solve.sparse.draft import LOOSEST_CUTOFF, RIM, Draft, Support
 from cmeframework.solve.sparse.engine import SparseEngine
 from cmeframework.solve.sparse.flow import check_memory
 from cmeframework.solve.sparse.jumps import Jumps
-from cmeframework.solve.sparse.lane_start import Start, lane_start
-from cmeframework.solve.sparse.lanes import LANES, in_threads, thread_count
+from cmeframework.solve.sparse.lane_start import Start, lane_start, restored_start
+from cmeframework.solve.sparse.lanes import LANES
 from cmeframework.solve.sparse.points import Points, settings_at
 from cmeframework.solve.sparse.stages import Laws, stages_until
 from cmeframework.solve.sparse.start import listed
@@ -44,6 +46,12 @@ class Planner:
     def corridors(self, draft: Draft) -> tuple[Corridor, Corridor]:
         """The whole corridor, and its core, which also has longer steps and shorter series."""
         return self._corridor(draft, 2), self._corridor(draft.core(), 1)
+
+    def restored(self, saved: Saved) -> Draft:
+        """The draft that was saved."""
+        return Draft.restored(
+            saved, restored_start(self._settings, self._names, saved["start"]), self._stages
+        )
 
     def trail(self, point: np.ndarray, max_work: float | None) -> tuple[Draft | None, float]:
         """The states that a rough solve uses, and its log-likelihood; None if the readings are impossible.
