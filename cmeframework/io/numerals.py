@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from cmeframework.io.sheets import Cell
@@ -10,6 +10,7 @@ from cmeframework.io.sheets import Cell
 _MISSING = {"", "-", "--", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d.", "null"}
 _MISSING |= {"none", "missing"}
 _ASCII = str.maketrans("０１２３４５６７８９．，－＋−–\u00a0\u202f\u2009’", "0123456789.,-+--   '")
+_LONGEST_LEAP = 1000**0.5  # halfway, by ratio, between the two meanings of 1,250
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
@@ -35,6 +36,8 @@ class Numeral:
             return cls(dict.fromkeys(_GRAMMARS, math.nan))
         if text.startswith("(") and text.endswith(")"):  # how accountants write a negative number
             text = "-" + text[1:-1].strip()
+        elif text.endswith("-"):  # and how their software does
+            text = "-" + text[:-1]
         values = {}
         for mark, grammar in _GRAMMARS.items():
             if match := grammar.fullmatch(text):
@@ -63,23 +66,25 @@ class Numeral:
 
 
 def marks_fitting_counts(numerals: Sequence[Numeral]) -> set[str]:
-    """The decimal mark that makes counts of a column like 12, 480 and 1,250.
-
-    The plain numbers must all be whole, and the largest nearer to 1250 than to 1.25, by ratio.
-    """
-    plain = [x.value for x in numerals if x.is_number and not x.is_ambiguous]
-    doubtful = [x.values for x in numerals if x.is_ambiguous]
-    if not doubtful or len(plain) < 2 or not all(value.is_integer() for value in plain):
+    """The decimal mark that makes counts of a column like 12, 480 and 1,250."""
+    numbers = [x for x in numerals if x.is_number]
+    if sum(not x.is_ambiguous for x in numbers) < 2:
         return set()
-    if max(map(abs, plain)) ** 2 < min(math.prod(values.values()) for values in doubtful):
-        return set()
-    return {mark for mark in _GRAMMARS if all(values[mark].is_integer() for values in doubtful)}
+    return {mark for mark, values in _plausible_readings(numbers) if all(map(float.is_integer, values))}
 
 
 def marks_keeping_order(numerals: Sequence[Numeral]) -> set[str]:
     """The decimal marks under which a column like 0, 600 and 1,200 never falls."""
-    columns = {mark: [x.values.get(mark, x.value) for x in numerals if x.is_number] for mark in _GRAMMARS}
-    return {mark for mark, values in columns.items() if values == sorted(values)}
+    numbers = [x for x in numerals if x.is_number]
+    return {mark for mark, values in _plausible_readings(numbers) if values == sorted(values)}
+
+
+def _plausible_readings(numbers: Sequence[Numeral]) -> Iterator[tuple[str, list[float]]]:
+    """The column under each mark, unless that leaps from its plain numbers to some far larger."""
+    plain = max((abs(x.value) for x in numbers if not x.is_ambiguous), default=0) or math.inf
+    for mark in _GRAMMARS:
+        if min((abs(x.values[mark]) for x in numbers if x.is_ambiguous), default=0) <= _LONGEST_LEAP * plain:
+            yield mark, [x.values.get(mark, x.value) for x in numbers]
 
 
 def marks_shown(numerals: Iterable[Numeral]) -> set[str]:

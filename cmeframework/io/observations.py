@@ -102,12 +102,17 @@ class _Column:
         return 2 * sum(filled) >= len(filled)
 
     def marks_implied(self) -> set[str]:
-        """The one decimal mark, if any, that makes sense of this column's numbers like 1,250."""
-        if all(self._customary_marks(str(cell)) for cell, x in self.numerals.items() if x.is_ambiguous):
+        """The decimal mark that makes sense of this column's numbers like 1,250; both, if custom differs."""
+        separator, doubtful = (
+            self.table.sheet.separator,
+            [c for c, x in self.numerals.items() if x.is_ambiguous],
+        )
+        customary = set().union(*(self._customary_marks(str(cell)) for cell in doubtful if separator))
+        if not doubtful or (customary and separator == ","):
             return set()
         numerals = [self.numerals[cell] for cell in self.cells]
         marks = marks_keeping_order(numerals) if self.name == "time" else marks_fitting_counts(numerals)
-        return marks if len(marks) == 1 else set()
+        return marks | customary if len(marks) == 1 else set()
 
     def labels(self) -> list[str | int | None]:
         texts = [label(cell) for cell in self.cells]

@@ -40,6 +40,7 @@ SAME = {
     "spaces and case": CLEAN.replace(",", " , ").replace("time", " TIME"),
     "typographic minus": CLEAN.replace("-", "−"),
     "accountants' negatives": CLEAN.replace("-0.5", "(0.5)"),
+    "trailing minus": CLEAN.replace("-0.5", "0.5-"),
     "unsorted": "time,mRNA,Protein\n12,,-0.5\n0,2,4\n0.5,2.519,1250\n",
     "time last": "mRNA,Protein,time\n2,4,0\n2.519,1250,0.5\n,-0.5,12\n",
     "pandas index": EXPECTED.to_csv(),
@@ -63,6 +64,7 @@ REFUSED = {
     "time\tA\n1\t1,250\n": r"row 2, column 'A': '1,250' may mean 1.25 or 1250",
     "time\tA\n1\t2\n2\t1,250\n3\t1\n": "row 3, column 'A'.*may mean",
     "time\tA\n600\t1\n1,200\t1\n0\t1\n": "row 3, column 'time'.*may mean",
+    "time\tA\n1\t40\n2\t480\n3\t1.250\n": "row 4, column 'A'.*may mean",
     "time,A\n1,2\n2,(-3)\n": "row 3, column 'A'",
     "time;A\n1;980\n2;1.250\n": "row 3, column 'A'.*may mean",
     "time,trajectory,A\n1,a,2\n2,,3\n": "row 3, column 'trajectory' has no value",
@@ -106,6 +108,12 @@ def test_every_form_reads_like_the_clean_file(read, form):
 def test_broken_and_ambiguous_files_are_refused_with_the_place(read, content):
     with pytest.raises(DataError, match=REFUSED[content]):
         read(content)
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_unsorted_times_do_not_turn_a_fraction_into_thousands(read, separator):
+    frame = read("time,A\n0,1\n2,2\n1.125,3\n".replace(",", separator))
+    assert frame["time"].tolist() == [0, 1.125, 2]
 
 
 def test_decimal_settles_an_ambiguous_number(read):
@@ -156,6 +164,7 @@ def test_workbook_with_notes_a_title_and_numbers_as_text(workbook):
     [
         ([[0, 12], [1, 480], [2, "1,250"]], [[0, 12], [1, 480], [2, 1250]]),
         ([[0, 0.5], [600, "2,125"], ["1,200", 3]], [[0, 0.5], [600, 2125], [1200, 3]]),
+        ([[0, 40], [600, 480], ["1.200", "1.250"]], [[0, 40], [600, 480], [1200, 1250]]),
         ([[1, 0.5], ["1,250", "2,125"], [60, 3]], [[1, 0.5], [1.25, 2.125], [60, 3]]),
     ],
 )
