@@ -186,8 +186,8 @@ class Distribution(ABC):
     def _check_joint_law(self) -> None:
         if self.error.rounding > _DOUBTFUL_ROUNDING:
             warnings.warn(
-                f"Probabilities of whole states may be off by {self.error.rounding:.2g} in all. Marginals of a "
-                "few species are far more accurate. Use those, or lower tol.",
+                f"Probabilities of whole states may be off by {self.error.rounding:.2g} in all. Marginals of "
+                "a few species are far more accurate. Use those, or lower tol.",
                 CMEWarning,
                 stacklevel=3,
             )

@@ -7,6 +7,9 @@ from scipy import stats
 
 import cmeframework as cme
 from benchmarks.problems import PROBLEMS
+from cmeframework.inference.methods.joint_grid import Axis, survey
+from cmeframework.solve.train.parametric import NodeTable
+from cmeframework.tt import TensorTrain
 from tests.dense import DenseChain
 
 NETWORK = cme.ReactionNetwork(
@@ -82,3 +85,19 @@ def test_refusals(data, options, message):
 def test_reference_posterior(name):
     problem = PROBLEMS[name]
     assert all(error.ok for error in problem.errors(problem.solve(engine="tt", method="joint")))
+
+
+def test_a_slice_whose_marginal_cancels_does_not_ring_through_a_new_grid():
+    priors = cme.ParameterSpace({"a": stats.uniform(1, 1), "b": stats.uniform(1, 1)})
+    u = np.linspace(*priors["a"].central_range(1e-3), 16)
+    axes = {name: Axis(priors[name], u, np.zeros(16)) for name in "ab"}
+
+    def bell(nodes):
+        return np.exp(-(((nodes - u.mean()) / (u[1] - u[0])) ** 2) / 4)
+
+    noisy = np.outer(bell(u), bell(u))
+    noisy[2] = 1e-4 * (-1) ** np.arange(16)
+    table = NodeTable({name: axes[name].values for name in "ab"}, TensorTrain.from_dense(noisy))
+    between = (u[1:] + u[:-1]) / 2
+    matrix, _ = survey(table, axes)["a"].interpolation(between)
+    np.testing.assert_allclose(matrix @ noisy, np.outer(bell(between), bell(u)), atol=5e-3)

@@ -37,6 +37,11 @@ _ROUGH_OVER_FINE = 3.0
 _RESULT_SPLINES = 64
 _TIGHTENINGS = (1.0, 0.4, 0.1, 1e-2, 1e-4, 1e-6)  # gentle at first, since ranks pay for it
 
+_SAFETY = 1.5  # the first two passes show no convergence yet, and their errors may point the same way
+_UNSEEN = PosteriorError(
+    mean=0.003, std=0.003, log_evidence=0.002
+)  # what all passes share: cut tails, few nodes
+
 Axes = Mapping[str, Axis]
 Update = Callable[[JointFilter, Axes, Reading], Axes]
 
@@ -60,11 +65,11 @@ def fit_joint(
     passes = _Passes(problem)
     # Moments are sums over the whole grid, in which the errors of rounding all but cancel.
     tol = passes.tol**0.5
-    previous = passes.narrowing(_ROUGH_OVER_FINE * tol)
+    previous = rough = passes.narrowing(_ROUGH_OVER_FINE * tol)
     for _ in range(_MOST_PASSES):
         latest = passes.refining(previous, tol, basis_size)
         if latest.is_settled(basis_size):
-            error = _difference(latest, previous)
+            error = _difference(latest, previous, _SAFETY if previous is rough else 1.0) + _UNSEEN
             if error.excess <= 1 or (previous.is_settled(basis_size) and tol < passes.tol**0.5 / 50):
                 break
             tol /= 3 if previous.is_settled(basis_size) else 1
@@ -302,7 +307,7 @@ def _interpolating_splines(found: Survey) -> tuple[BSplineBasis, np.ndarray]:
     return basis, basis.interpolate(np.exp(axis.log_weights)[:, None] * matrix)
 
 
-def _difference(first: _Result, second: _Result) -> PosteriorError:
+def _difference(first: _Result, second: _Result, factor: float = 1.0) -> PosteriorError:
     try:
         (density, log_evidence), (other, other_log_evidence) = first.posterior, second.posterior
     except SolverError:  # a rough pass may not even have a positive total
@@ -310,7 +315,7 @@ def _difference(first: _Result, second: _Result) -> PosteriorError:
     (mean, covariance), (other_mean, other_covariance) = density.moments, other.moments
     std, other_std = np.sqrt(np.diag(covariance)), np.sqrt(np.diag(other_covariance))
     return PosteriorError(
-        float(np.max(np.abs(mean - other_mean) / std)),
-        float(np.max(np.abs(other_std / std - 1))),
-        abs(log_evidence - other_log_evidence),
+        factor * float(np.max(np.abs(mean - other_mean) / std)),
+        factor * float(np.max(np.abs(other_std / std - 1))),
+        factor * abs(log_evidence - other_log_evidence),
     )

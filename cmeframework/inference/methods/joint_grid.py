@@ -16,6 +16,7 @@ from cmeframework.tt.cores import orthogonalize
 FEWEST_NODES, _MOST_NODES = 14, 96
 _SPACING = 1.15  # in local standard deviations; the trapezoidal rule is then good to 1e-6
 _COARSEST_SPACING = 1.7
+_LEAST_ENVELOPE = 3e-3
 _NOISE = 1e-7  # of a marginal, relative to its peak
 
 
@@ -47,12 +48,14 @@ class Survey:
 
     `own` is the logarithm of the table's marginal, `log_density` that of the posterior's relative to its
     peak, and `width` the posterior's typical standard deviation when all other parameters are held fixed.
+    `envelope` is the logarithm of the size of the table's slices.
     """
 
     axis: Axis
     own: np.ndarray
     log_density: np.ndarray
     width: float
+    envelope: np.ndarray
 
     @property
     def is_resolved(self) -> bool:
@@ -87,12 +90,12 @@ class Survey:
     def interpolation(self, u: np.ndarray) -> tuple[np.ndarray, Axis]:
         """The matrix that carries the table to other nodes on the axis, and the axis that those make.
 
-        The table is divided by its marginal first, since the logarithm of that interpolates far better.
+        The table is divided by its envelope first, since the logarithm of that interpolates far better.
         """
         old = self.axis
-        smooth = make_interp_spline(old.u, np.column_stack([self.own, self.own - old.bias]), k=3)(u)
-        matrix = make_interp_spline(old.u, np.diag(np.exp(-self.own)), k=5)(u) * np.exp(smooth[:, :1])
-        return matrix, replace(old, u=u, bias=smooth[:, 0] - smooth[:, 1])
+        smooth = make_interp_spline(old.u, np.column_stack([self.envelope, old.bias]), k=3)(u)
+        matrix = make_interp_spline(old.u, np.diag(np.exp(-self.envelope)), k=5)(u) * np.exp(smooth[:, :1])
+        return matrix, replace(old, u=u, bias=smooth[:, 1])
 
 
 def survey(table: NodeTable, axes: Mapping[str, Axis]) -> dict[str, Survey]:
@@ -110,8 +113,15 @@ def survey(table: NodeTable, axes: Mapping[str, Axis]) -> dict[str, Survey]:
         centre = orthogonalize(cores, mode)[0][mode]
         overlap = np.sum(centre[:, 1:] * centre[:, :-1]) + np.sum(centre[:, [0, -1]] ** 2) / 2
         width = axes[name].spacing / np.sqrt(-4 * np.log(np.clip(overlap, 0.02, 1 - 1e-9)))
-        surveys[name] = Survey(axes[name], own[mode], densities[mode], float(width))
+        envelope = _log_envelope(orthogonalize(table.train.cores, mode)[0][mode])
+        surveys[name] = Survey(axes[name], own[mode], densities[mode], float(width), envelope)
     return surveys
+
+
+def _log_envelope(centre: np.ndarray) -> np.ndarray:
+    """Norms, since a marginal can cancel; and a floor, since noise scaled up would ring through a spline."""
+    norms = np.sqrt(np.einsum("aib,aib->i", centre, centre))
+    return np.log(norms / norms.max() + _LEAST_ENVELOPE)
 
 
 def _log_marginals(cores: list[np.ndarray]) -> list[np.ndarray]:
