@@ -85,11 +85,17 @@ def train_only_settings(settings: Settings) -> list[str]:
 
 
 def engine_choices(
-    engine: str, settings: Settings, until: float, readings: Sequence[Reading] = (), batched: bool = False
+    engine: str,
+    settings: Settings,
+    until: float,
+    readings: Sequence[Reading] = (),
+    batched: bool = False,
+    work: Workload | None = None,
 ) -> list[EngineChoice]:
     """The engines to try for a solve up to `until`, the one expected to be cheapest first.
 
     If `batched`, the solve is repeated for many parameter values, which only lists of states do together.
+    `work` is the solve's estimate, if that has been made.
     """
     sparse, train = EngineChoice("sparse", settings), EngineChoice("tt", settings)
     if engine != "auto":
@@ -98,7 +104,7 @@ def engine_choices(
         return [train]
     if (species := free_species(settings.space.network)) < 2:
         return [sparse]
-    work = estimate_workload(settings, until, readings)
+    work = work or estimate_workload(settings, until, readings)
     train_cost, transient = (
         _train_cost(work, len(readings)),
         until < math.inf and settings.initial != "stationary",

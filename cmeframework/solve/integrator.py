@@ -22,12 +22,13 @@ from cmeframework.solve.engines import (
     first_that_fits,
     train_only_settings,
 )
+from cmeframework.solve.feasibility import refuse_hopeless
 from cmeframework.solve.initial import Initial, checked_initial
 from cmeframework.solve.passage import FirstPassage, first_passage
 from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.record import plain_settings
 from cmeframework.solve.schemes import SCHEMES
-from cmeframework.solve.size import estimate_workload
+from cmeframework.solve.size import estimate_workload, free_species
 from cmeframework.solve.solution import Solution, warn_of_loss
 from cmeframework.spaces import StateSpace
 
@@ -172,8 +173,14 @@ class TimeIntegrator:
         """
         asked = arguments.checked_times(times)
         task = partial(_solve, times=asked, keep=arguments.checked_choice("keep", keep, KEEP))
-        solution = self._run(task, asked.max())
-        warn_of_loss(solution.lost_mass.max(), asked.max(), self._settings)
+        until = asked.max()
+        is_safe = self._engine != "tt" and free_species(self.network) < 2  # a list soon finds its own limit
+        work = None if is_safe else estimate_workload(self._settings, until)
+        choices = engine_choices(self._engine, self._settings, until, work=work)
+        if work:
+            refuse_hopeless(choices, work, until)
+        solution = first_that_fits(choices, task)
+        warn_of_loss(solution.lost_mass.max(), until, self._settings)
         return solution
 
     def solve_backward(self, terminal: str, until: float, states: ArrayLike, time: float = 0.0) -> np.ndarray:

@@ -33,6 +33,7 @@ class Workload:
 
     states: float  # that hold all but tol of the probability
     span: float  # the sum of the species' numbers of likely counts
+    spread: float  # the largest of those numbers, among the species without a fixed size
     coupling: float  # a typical correlation between the species, from 0 to 1
     firings: float  # reactions along one path, each weighted by the share of `states` in use at its time
 
@@ -62,6 +63,7 @@ def estimate_workload(settings: Settings, until: float, readings: Sequence[Readi
     return Workload(
         states=min(_states_holding(variances[widest], settings.tol), prod(limits.tolist())),
         span=float((4 + 11 * np.sqrt(variances[widest, free])).sum()),
+        spread=float(11 * np.sqrt(variances[widest, limits == np.inf].max(initial=0))),
         coupling=float(np.sqrt(max(1 - independence, 0.0))),
         firings=float(fired @ np.exp(log_volumes - log_volumes[widest])),
     )
