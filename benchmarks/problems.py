@@ -13,7 +13,7 @@ from __future__ import annotations
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -60,6 +60,11 @@ def _largest_difference(values: ArrayLike, exact: ArrayLike) -> float:
     return float(np.abs(np.asarray(values) - np.asarray(exact)).max())
 
 
+def _summed_difference(values: np.ndarray, exact: np.ndarray) -> float:
+    """All states that are not listed count as one."""
+    return float(np.abs(values - exact).sum() + abs(values.sum() - exact.sum()))
+
+
 def _peak_error(values: np.ndarray, exact: np.ndarray, limit: float) -> Error:
     return Error("pmf/peak", _largest_difference(values, exact) / exact.max(), limit)
 
@@ -79,6 +84,10 @@ class Problem(ABC):
     @abstractmethod
     def errors(self, result: Any) -> list[Error]: ...
 
+    @abstractmethod
+    def caution(self, result: Any) -> list[float]:
+        """The errors that the result reports, each over the true one."""
+
 
 @dataclass(frozen=True)
 class ForwardProblem(Problem):
@@ -87,10 +96,21 @@ class ForwardProblem(Problem):
     def solve(self, **settings: Any) -> Any:
         return self.integrator(**settings).solve([self.time])
 
+    def caution(self, result: Any) -> list[float]:
+        return [result.error.total / self.distance(result.at(self.time))]
+
+    @abstractmethod
+    def distance(self, distribution: cme.Distribution) -> float:
+        """The error in the probabilities, summed over the states."""
+
 
 class ListedForward(ForwardProblem):
     def errors(self, result: Any) -> list[Error]:
         return self.errors_of(result.at(self.time).pmf)
+
+    def distance(self, distribution: cme.Distribution) -> float:
+        states, exact = listed_states(self.name)
+        return _summed_difference(distribution.pmf(states), exact)
 
     def errors_of(self, pmf: Callable[[np.ndarray], np.ndarray]) -> list[Error]:
         states, exact = listed_states(self.name)
@@ -109,18 +129,24 @@ class ListedForward(ForwardProblem):
 class Cascade(ForwardProblem):
     """Later species do not act on earlier ones, so one answer serves the start of any cascade."""
 
+    def distance(self, distribution: cme.Distribution) -> float:
+        """Of the first three species. That of all is larger, but not known."""
+        return _summed_difference(*self._first_three(distribution))
+
+    @staticmethod
+    def _first_three(distribution: cme.Distribution) -> tuple[np.ndarray, np.ndarray]:
+        states, exact = listed_states("cascade_first3")
+        marginal = np.pad(distribution.marginal("S1", "S2", "S3"), [(0, states.max() + 1)] * 3)
+        return marginal[tuple(states.T)], exact
+
     def errors(self, result: Any) -> list[Error]:
         distribution = result.at(self.time)
-        states, exact = listed_states("cascade_first3")
-        marginal = distribution.marginal("S1", "S2", "S3")
-        marginal = np.pad(marginal, [(0, states.max() + 1)] * 3)
-
         moments = answer("cascade_moments")
         names = [f"S{k + 1}" for k in range(min(len(distribution.network.species), len(moments["mean"])))]
         correlations = [_correlation(distribution.marginal(*pair)) for pair in pairwise(names)]
         known = len(names)
         return [
-            _peak_error(marginal[tuple(states.T)], exact, 1e-3),
+            _peak_error(*self._first_three(distribution), 1e-3),
             Error("mean", _largest_difference(result.mean()[names], moments["mean"][:known]), 0.02),
             Error("sd", _largest_difference(result.std()[names], moments["sd"][:known]), 0.02),
             Error(
@@ -140,7 +166,14 @@ class HoppingChain(ForwardProblem):
     """The molecules hop independently, so their counts are multinomial."""
 
     def errors(self, result: Any) -> list[Error]:
-        network = result.at(self.time).network
+        return [_peak_error(*self._probabilities(result.at(self.time)), 1e-3)]
+
+    def distance(self, distribution: cme.Distribution) -> float:
+        values, exact = self._probabilities(distribution)
+        return float(np.abs(values / exact - 1).mean())
+
+    def _probabilities(self, distribution: cme.Distribution) -> tuple[np.ndarray, np.ndarray]:
+        network = distribution.network
         sites, molecules = len(network.species), sum(network.initial_counts.values())
         hops = np.eye(sites, k=1) + np.eye(sites, k=-1)
         position = np.maximum(linalg.expm(self.time * (hops - np.diag(hops.sum(axis=0))))[:, 0], 0)
@@ -149,20 +182,24 @@ class HoppingChain(ForwardProblem):
         quotients = position[:, None] / np.arange(1, molecules + 1)
         mode = np.bincount(np.argsort(-quotients, axis=None)[:molecules] // molecules, minlength=sites)
         states = np.vstack([mode, np.random.default_rng(0).multinomial(molecules, position, size=20_000)])
-        exact = stats.multinomial.pmf(states, molecules, position)
-        return [_peak_error(result.at(self.time).pmf(states), exact, 1e-3)]
+        return distribution.pmf(states), stats.multinomial.pmf(states, molecules, position)
 
 
 class StiffPair(ForwardProblem):
     """A linear network that starts empty has independent Poisson counts."""
 
     def errors(self, result: Any) -> list[Error]:
-        distribution = result.at(self.time)
+        return [_peak_error(*self._probabilities(result.at(self.time)), 2.9e-5)]
+
+    def distance(self, distribution: cme.Distribution) -> float:
+        return _summed_difference(*self._probabilities(distribution))
+
+    def _probabilities(self, distribution: cme.Distribution) -> tuple[np.ndarray, np.ndarray]:
         birth, forth, back, death = distribution.network.parameters.values()
         rates = np.array([[-forth, back, birth], [forth, -back - death, 0], [0, 0, 0]])
         means = linalg.expm(self.time * rates)[:2, 2]
         states = np.indices((3 * means + 20).astype(int)).reshape(2, -1).T
-        return [_peak_error(distribution.pmf(states), stats.poisson.pmf(states, means).prod(axis=1), 2.9e-5)]
+        return distribution.pmf(states), stats.poisson.pmf(states, means).prod(axis=1)
 
 
 @dataclass(frozen=True)
@@ -184,6 +221,15 @@ class SmoothingProblem(ObservedProblem):
     def errors(self, result: Any) -> list[Error]:
         species = answer(self.name)["species"]
         return self.errors_of(result.mean()[species], result.std()[species], result.log_likelihood)
+
+    def caution(self, result: Any) -> list[float]:
+        """The answer holds only moments, so the laws are held against a far finer sparse solution."""
+        finer, distances = self.solve(engine="sparse", tol=1e-10), []
+        for time in self.times[:: len(self.times) // 8]:
+            exact = finer.at(time).table(*self.network().species)
+            values = result.at(time).pmf(exact.index.to_frame().to_numpy())
+            distances.append(_summed_difference(values, exact.to_numpy()))
+        return [result.error.total / max(distances)]
 
     def errors_of(self, mean: ArrayLike, sd: ArrayLike, log_likelihood: float) -> list[Error]:
         exact = answer(self.name)
@@ -214,6 +260,10 @@ class PosteriorProblem(ObservedProblem):
     def errors(self, result: Any) -> list[Error]:
         names = list(self.priors)
         return self.errors_of(result.mean()[names], result.std()[names], result.log_evidence)
+
+    def caution(self, result: Any) -> list[float]:
+        pairs = zip(astuple(result.error), self.errors(result), strict=True)
+        return [reported / true.value for reported, true in pairs]
 
     def errors_of(self, mean: ArrayLike, sd: ArrayLike, log_evidence: float | None) -> list[Error]:
         exact = answer(self.name)

@@ -98,7 +98,15 @@ def test_a_step_that_does_not_converge_says_so(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["seir_forward", "cascade", "hopping_chain", "stiff_1e5"])
+@pytest.mark.parametrize("name", ["seir_forward", "cascade", "cascade_50", "hopping_chain", "stiff_1"])
 def test_reference_problem(name):
     problem = PROBLEMS[name]
-    assert all(error.ok for error in problem.errors(problem.solve(engine="tt")))
+    result = problem.solve(engine="tt")
+    assert all(error.ok for error in problem.errors(result))
+    assert all(1 <= ratio <= 1000 for ratio in problem.caution(result))
+
+
+@pytest.mark.slow
+def test_a_stiff_network_is_refused_early_with_a_remedy():
+    with pytest.raises(cme.SolverError, match=r"fast reactions hold the steps.*engine='sparse'"):
+        PROBLEMS["stiff_1e5"].solve(engine="tt")

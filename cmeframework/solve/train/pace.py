@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from cmeframework.errors import SolverError
+from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.solve.protocol import Settings
 from cmeframework.solve.schemes import TimeScheme, time_scheme
 from cmeframework.solve.train.field import Field
@@ -22,6 +23,7 @@ _MOST_FAILURES = 40
 _GROWTH_BY_SWEEPS = (3.0, 2.0, 1.4, 1.2, 1.1, 1.0, 0.8)
 _COMFORTABLE_PRODUCTS = 50
 _CEILING_GROWTH = 1.04
+_STEPS_TO_JUDGE, _MOST_STEPS = 200, 1e5
 
 
 class RetryError(Exception):
@@ -38,6 +40,7 @@ class Pace:
         self._adapts_basis = settings.basis_size is None and settings.scheme == "chebyshev"
         self._failures = 0
         self._ceiling = math.inf
+        self._recent: deque[float] = deque(maxlen=_STEPS_TO_JUDGE)
         self.experience = Experience()
 
     @property
@@ -112,6 +115,19 @@ class Pace:
             self._ceiling *= _CEILING_GROWTH
             self.length = min(self.length, self._ceiling)
         self._failures = 0
+
+    def check_progress(self, duration: float, time: float, end: float) -> None:
+        """Give up early if steps have stopped growing and would never reach the end."""
+        self._recent.append(duration)
+        if self._settings.step or len(self._recent) < _STEPS_TO_JUDGE:
+            return
+        earlier, later = np.reshape(self._recent, (2, -1)).mean(axis=1)
+        if later < 1.5 * earlier and (steps := (end - time) / later) > _MOST_STEPS:
+            raise TooLargeError(
+                f"At time {time:g}, fast reactions hold the steps of a tensor train to {later:.2g}, and "
+                f"{steps:.2g} more would be needed. Try engine='sparse', which takes long implicit steps, "
+                "a shorter time, or simulate()."
+            )
 
     @staticmethod
     def _step_ratio(evolution: Evolution, tol: float) -> float:

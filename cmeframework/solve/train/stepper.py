@@ -127,9 +127,12 @@ class Stepper:
         while True:
             stop = self._pace.next_stop(front.time, end, budget.longest_step)
             try:
-                return self._attempt(front, stop, budget, guide, shadow)
+                after, step = self._attempt(front, stop, budget, guide, shadow)
             except (RetryError, StepTooLongError) as error:
                 self._pace.fail(error, front.time, stop - front.time, front.field)
+            else:
+                self._pace.check_progress(stop - front.time, stop, end)
+                return after, step
 
     def _attempt(
         self, front: Front, stop: float, budget: Budget, guide: Guide | None, shadow: Shadow | None
