@@ -91,13 +91,13 @@ def forward_pass(
     current, passed = engine.start(), 0
     for time in sorted({0.0, *times, *(reading.time for reading in readings)}):
         leg, reading, log_likelihood = None, None, 0.0
-        ahead = readings[passed : passed + 1]
+        ahead = readings[passed] if passed < len(readings) else None
         if time > 0:
             with progress_part(advance, time - current.time):
                 leg = engine.forward(replace(current, error=ErrorEstimate()), time, ahead)
             current = leg.end
-        if ahead and ahead[0].time == time:
-            reading, passed = ahead[0], passed + 1
+        if ahead is not None and ahead.time == time:
+            reading, passed = ahead, passed + 1
             current, log_likelihood = engine.weigh(current, reading)
             if log_likelihood == -np.inf:
                 raise ImpossibleReading(_impossible(reading, engine))

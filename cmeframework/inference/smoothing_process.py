@@ -265,7 +265,7 @@ def _stops_at(engine: Engine, start: Stop, times: list[float], guide: Reading | 
     """A forward solve from a stop through `times`, towards a reading that is not weighed in."""
     stops = [start]
     for time in times:
-        leg = engine.forward(stops[-1].filtered, time, [guide] if guide else [])
+        leg = engine.forward(stops[-1].filtered, time, guide)
         stops.append(Stop(leg, guide if guide and guide.time == time else None, leg.end, 0.0))
     return stops
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -66,6 +66,10 @@ class Factor:
     parameters: tuple[str, ...]
     log: Callable[[Mapping[str, Any]], np.ndarray]
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.species, *self.parameters)
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -119,11 +123,11 @@ class Engine(Protocol):
     def stationary(self) -> Distribution:
         """The stationary law among the states reachable from the model's counts, at the rates of time 0."""
 
-    def forward(self, start: Distribution, until: float, ahead: Sequence[Reading] = ()) -> Leg:
+    def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Leg:
         """Propagate from `start.time`, through rate switches and the events in (start.time, until].
 
         The error is about `tol` per call; callers that chain many calls share `tol` among them.
-        `ahead` holds the next reading, at `until` or later, as a guide: the result need only be right
+        `ahead` is the next reading, at `until` or later, as a guide: the result need only be right
         where it gives weight, and must be right there to `tol` after weighing, however unlikely it is.
         The result's `error` is that of `start` plus this leg's, in the same sense.
         """

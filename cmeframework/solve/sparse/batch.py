@@ -195,7 +195,7 @@ class SparseBatch:
         law: Distribution = engine.start()
         values, total = dict(zip(self._names, point, strict=True)), 0.0
         for reading in (reading.at(values) for reading in self._readings):
-            law, log_likelihood = engine.weigh(engine.forward(law, reading.time, [reading]).end, reading)
+            law, log_likelihood = engine.weigh(engine.forward(law, reading.time, reading).end, reading)
             if (total := total + log_likelihood) == -math.inf:
                 break
         return total

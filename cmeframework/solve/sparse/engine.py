@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,12 +80,12 @@ class SparseEngine:
         cloud, error = stationary_law(self.settings)
         return self._distribution(cloud, 0.0, 0.0, error)
 
-    def forward(self, start: Distribution, until: float, ahead: Sequence[Reading] = ()) -> Leg:
+    def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Leg:
         cloud, tol = listed(start, self.settings), self._tol
         if until == start.time:
             return Leg(start, self._distribution(cloud, until, start.lost_mass, start.error), Route((), tol))
-        if ahead:
-            passage = self._towards(ahead[0], cloud, start.time, until)
+        if ahead is not None:
+            passage = self._towards(ahead, cloud, start.time, until)
         else:
             passage = self._passage(cloud, start.time, until, tol, None)
         end, ledger, fit = passage.end, passage.ledger, passage.fit

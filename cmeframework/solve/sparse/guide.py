@@ -18,7 +18,7 @@ def log_factors(factors: Iterable[Factor], counts: Mapping[str, Any], shape: tup
     """The logarithm of a product of factors."""
     total = np.zeros(shape)
     for factor in factors:
-        total += factor.log({name: counts[name] for name in (*factor.species, *factor.parameters)})
+        total += factor.log({name: counts[name] for name in factor.names})
     return total
 
 

@@ -128,7 +128,7 @@ class Planner:
         law: Distribution = engine.start()
         supports, cutoffs, work, total = [], [], 0.0, 0.0
         for stage, reading in zip(self._stages, self._readings, strict=True):
-            leg = engine.forward(law, stage.end, readings[:1])
+            leg = engine.forward(law, stage.end, readings[0] if readings else None)
             supports.append(
                 Support.untried(
                     leg.route.states() if leg.route.parts else listed(law, engine.settings).states

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -53,8 +52,8 @@ class TrainEngine:
         return self._distribution(0.0, *stationary_field(start, self.settings))
 
     @one_blas_thread
-    def forward(self, start: Distribution, until: float, ahead: Sequence[Reading] = ()) -> Leg:
-        passage = self._propagator.propagate(self._front(start), until, ahead[0] if ahead else None)
+    def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Leg:
+        passage = self._propagator.propagate(self._front(start), until, ahead)
         front = passage.front
         steps = [step for step in passage.route if isinstance(step, Step)]
         stats = {

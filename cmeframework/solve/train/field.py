@@ -122,7 +122,7 @@ class Field:
     def times_factors(self, factors: Iterable[Factor], tol: float) -> Field:
         """The product with a likelihood. Factors of one mode only change the weights."""
         layout = self.window.layout
-        located = [(layout.modes_of((*factor.species, *factor.parameters)), factor) for factor in factors]
+        located = [(layout.modes_of(factor.names), factor) for factor in factors]
         field = self
         for modes, factor in sorted(located, key=lambda pair: len(pair[0])):
             if len(modes) > 1:

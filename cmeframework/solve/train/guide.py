@@ -34,7 +34,7 @@ class Guide:
     @cached_property
     def _located(self) -> list[tuple[tuple[int, ...], Factor]]:
         modes_of = self.start.layout.modes_of
-        return [(modes_of((*factor.species, *factor.parameters)), factor) for factor in self.reading.factors]
+        return [(modes_of(factor.names), factor) for factor in self.reading.factors]
 
     @cached_property
     def targets(self) -> dict[int, int]:

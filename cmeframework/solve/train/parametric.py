@@ -85,7 +85,7 @@ def _joined(settings: Settings, table: NodeTable, readings: Sequence[Reading], k
         )
     else:
         marginals = initial_factors(settings)
-        linked = {frozenset((*f.species, *f.parameters)) for reading in readings for f in reading.factors}
+        linked = {frozenset(factor.names) for reading in readings for factor in reading.factors}
         layout = Layout.choose(
             settings.space, spanning_states(marginals), table.nodes, sorted(linked, key=sorted)
         )

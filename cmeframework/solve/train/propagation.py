@@ -176,7 +176,7 @@ def _log_surprise(start: Front, end: Front, weighed: Field, reading: Reading) ->
         for mode, logs in likelihoods.items()
     )
     modes_of = window.layout.modes_of
-    located = [(modes_of((*factor.species, *factor.parameters)), factor) for factor in reading.factors]
+    located = [(modes_of(factor.names), factor) for factor in reading.factors]
     if not all(window.is_small(modes) for modes, _ in located):
         return math.inf
     peak = sum(window.table(modes, factor.log).max() for modes, factor in located)

@@ -71,7 +71,7 @@ def test_a_very_long_time_takes_few_steps():
 @pytest.mark.parametrize(("time", "count"), [(2.0, 110), (1e8, 60)])
 def test_an_exact_reading_in_the_far_tail(time, count):
     solver, reading = engine(birth_death()), exact(time, "X", count)
-    leg = solver.forward(solver.start(), time, [reading])
+    leg = solver.forward(solver.start(), time, reading)
     expected = stats.poisson.logpmf(count, 4 * (1 - np.exp(-time)))
     assert expected < -100
     assert solver.weigh(leg.end, reading)[1] == pytest.approx(expected, abs=1e-6)
@@ -81,15 +81,15 @@ def test_an_exact_reading_in_the_far_tail(time, count):
 def test_an_unlikely_reading_of_a_stiff_network():
     network, means = exchange(1e5, birth=0.5)
     solver, reading = engine(network), exact(10.0, "A", 22)
-    leg = solver.forward(solver.start(), 10.0, [reading])
+    leg = solver.forward(solver.start(), 10.0, reading)
     assert solver.weigh(leg.end, reading)[1] == pytest.approx(stats.poisson.logpmf(22, means[0]), abs=1e-5)
 
 
 def test_a_stop_before_an_outlier_keeps_the_states_that_lead_to_it():
     solver, reading = engine(birth_death()), noisy(1.0, "X", 60.0)
-    first = solver.forward(solver.start(), 0.5, [reading])
-    second = solver.forward(first.end, 0.8, [reading])
-    third = solver.forward(second.end, 1.0, [reading])
+    first = solver.forward(solver.start(), 0.5, reading)
+    second = solver.forward(first.end, 0.8, reading)
+    third = solver.forward(second.end, 1.0, reading)
     smoothed = solver.combine(first.end, solver.backward(second, solver.backward(third, None, reading)))
     final = solver.weigh(third.end, reading)[0]
     # Each molecule seen at the end was there half-way with a known chance; the others are a Poisson count.
@@ -100,21 +100,21 @@ def test_a_stop_before_an_outlier_keeps_the_states_that_lead_to_it():
 
 def test_a_count_that_cannot_fall_rules_states_out():
     solver = engine(mass_action({"X": 0}, {"0 -> X": 1e5}))
-    leg = solver.forward(solver.start(), 0.002, [reading := exact(0.002, "X", 30)])
+    leg = solver.forward(solver.start(), 0.002, reading := exact(0.002, "X", 30))
     assert leg.stats["max_states"] <= 31
     assert solver.weigh(leg.end, reading)[1] == pytest.approx(stats.poisson.logpmf(30, 200), abs=1e-6)
 
 
 def test_an_impossible_reading_has_no_likelihood():
     solver = engine(mass_action({"X": 0}, {"0 -> 2 X": 3.0, "2 X -> 0": 1.0}))
-    leg = solver.forward(solver.start(), 1.0, [reading := exact(1.0, "X", 3)])
+    leg = solver.forward(solver.start(), 1.0, reading := exact(1.0, "X", 3))
     assert solver.weigh(leg.end, reading)[1] == -np.inf
 
 
 def test_a_reading_beyond_floating_point_is_flagged():
     solver = engine(birth_death())
     with pytest.warns(cme.CMEWarning, match="too unlikely"):
-        solver.forward(solver.start(), 1.0, [noisy(1.0, "X", 900.0)])
+        solver.forward(solver.start(), 1.0, noisy(1.0, "X", 900.0))
 
 
 def test_a_short_pulse_is_not_stepped_over():
