@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import networks, peers, tasks
+from benchmarks import networks, peers, scaling, tasks
 from benchmarks.baseline import SCRIPT_SECONDS, SCRIPTS
 from benchmarks.harness import ROOT, Measurement, Results, Run, cell, markdown_table
 
@@ -84,6 +84,12 @@ RUNS = [
         alone=True,
     ),
     Run("two_threads/dusp1", partial(tasks.fit_dusp1, threads=2), threads=2, alone=True),
+    Run("chains/dusp1", tasks.check_dusp1_by_chains, long=True, timeout=None),
+    *(
+        Run(f"scaling/{kind}/{size}", partial(scaling.fit, kind, size))
+        for kind, sizes in scaling.SIZES.items()
+        for size in sizes
+    ),
     Run("expm_multiply/seir_forward", partial(tasks.expm_multiply, "seir_forward")),
     Run("paths/cascade", partial(tasks.simulate_cascade, 10_000)),
     Run("million_paths/cascade", partial(tasks.simulate_cascade, tasks.MILLION), long=True, timeout=None),
@@ -195,6 +201,12 @@ class _Judge:
             ratio = self._seconds(f"auto/{problem}") / self._fastest(f"tt/{problem}", f"sparse/{problem}")
             yield _at_most(f"`auto/{problem}`: time over the best explicit choice", ratio, 1.5)
 
+    def larger_data(self) -> Iterator[Verdict]:
+        for kind, sizes in scaling.SIZES.items():
+            small, large = (self._get(f"scaling/{kind}/{size}") for size in sizes)
+            yield _at_most(f"ten times the {kind}: times the time", large.seconds / small.seconds, 12)
+            yield _at_most(f"ten times the {kind}: times the memory", large.megabytes / small.megabytes, 12)
+
     def simulator_and_start(self) -> Iterator[Verdict]:
         for name in _LONG_PATHS:
             ours, *others = (f"firing/{name}/{tool}" for tool in _SIMULATORS)
@@ -207,7 +219,13 @@ class _Judge:
         yield _at_most("compiling all kernels: seconds", self._seconds("start/compile"), 20)
 
     def verdicts(self) -> list[Verdict]:
-        groups = self.against_baseline, self.tensor_trains, self.sparse_and_auto, self.simulator_and_start
+        groups = (
+            self.against_baseline,
+            self.tensor_trains,
+            self.sparse_and_auto,
+            self.larger_data,
+            self.simulator_and_start,
+        )
         return [verdict for group in groups for verdict in group() if not np.isnan(verdict.value)]
 
 

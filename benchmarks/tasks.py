@@ -25,8 +25,9 @@ from cmeframework.tt.ttpy import require_ttpy
 MILLION = 1_000_000
 
 _SHARED = Path(os.environ.get("CME_SHARED") or ROOT.parent / "shared")
+_DUSP1 = _SHARED / "data" / "dusp1_dex_100nM.csv"
 _DUSP1_LOG_LIKELIHOOD = -44_909.99
-_DUSP1_LOG_ERRORS = np.array([0.10, 0.15, 0.12, 0.10, 0.17, 0.05])  # from the Fisher information
+_DUSP1_LOG_ERRORS = np.array([0.10, 0.15, 0.12, 0.10, 0.17, 0.05])  # from the expected information
 
 
 def warm_up(engine: str = "auto", method: str | None = None) -> None:
@@ -150,22 +151,57 @@ def _python(code: str, **variables: str) -> str:
     ).stderr
 
 
-def fit_dusp1(measurement: Measurement, threads: int) -> None:
-    """All six parameters from 9,639 cells, with priors that are flat in the logarithm over four decades."""
-    path = _SHARED / "data" / "dusp1_dex_100nM.csv"
-    if not path.exists():
+def _has_dusp1(measurement: Measurement) -> bool:
+    if not _DUSP1.exists():
         measurement.failure = "skipped: the data are not distributed with the repository; set CME_SHARED"
+    return _DUSP1.exists()
+
+
+def _dusp1_estimator(threads: int, method: str = "auto", **options: Any) -> cme.PosteriorEstimator:
+    """All six parameters, with priors that are flat in the logarithm over four decades."""
+    network = networks.dusp1()
+    priors = cme.ParameterSpace(
+        {name: stats.loguniform(x / 100, 100 * x) for name, x in network.parameters.items()}
+    )
+    integrator = cme.TimeIntegrator(cme.StateSpace(network), initial="stationary", threads=threads)
+    return cme.PosteriorEstimator(
+        integrator, priors, cme.ExactObservation(["rna_nuclear"]), method, **options
+    )
+
+
+def check_dusp1_by_chains(measurement: Measurement) -> None:
+    """Long Markov chains, which are timed, against cross approximation."""
+    if not _has_dusp1(measurement):
+        return
+    cells = cme.Snapshots(cme.read_observations(_DUSP1))
+    cross = _dusp1_estimator(1, "cross").fit(cells)
+    with measurement.timing():
+        chains = _dusp1_estimator(1, "mcmc", max_evaluations=32_000).fit(cells)
+    measurement.errors = differences_from_chains(cross, chains)
+    measurement.figures["ran"] = (
+        f"{chains.stats['likelihoods']:,} likelihoods, "
+        f"least effective size {min(chains.stats['effective_size'].values()):,.0f}"
+    )
+
+
+def differences_from_chains(posterior: cme.Posterior, chains: cme.Posterior) -> list[Error]:
+    return [
+        Error("mean/sd", float(((posterior.mean() - chains.mean()) / chains.std()).abs().max()), 0.03),
+        Error("sd ratio", float((posterior.std() / chains.std() - 1).abs().max()), 0.02),
+        Error("log evidence", abs(posterior.log_evidence - chains.log_evidence), 0.02),
+        Error("R-hat less 1", max(chains.stats["r_hat"].values()) - 1, 0.01),
+    ]
+
+
+def fit_dusp1(measurement: Measurement, threads: int) -> None:
+    """The posterior from 9,639 cells."""
+    if not _has_dusp1(measurement):
         return
     warm_up(method="auto")
     with measurement.timing():
-        network, cells = networks.dusp1(), cme.Snapshots(cme.read_observations(path))
-        priors = cme.ParameterSpace(
-            {name: stats.loguniform(x / 100, 100 * x) for name, x in network.parameters.items()}
-        )
-        integrator = cme.TimeIntegrator(cme.StateSpace(network), initial="stationary", threads=threads)
-        estimator = cme.PosteriorEstimator(integrator, priors, cme.ExactObservation(["rna_nuclear"]))
+        estimator, cells = _dusp1_estimator(threads), cme.Snapshots(cme.read_observations(_DUSP1))
         posterior = estimator.fit(cells)
-    log_likelihood = estimator.log_likelihood(cells, dict(network.parameters))
+    log_likelihood = estimator.log_likelihood(cells, dict(estimator.integrator.network.parameters))
     spread = np.log(posterior.sample(100_000, 0)).std().to_numpy()
     measurement.errors = [
         Error("log-likelihood at the reference fit", abs(log_likelihood - _DUSP1_LOG_LIKELIHOOD), 0.05),

@@ -130,7 +130,10 @@ def test_dusp1_agrees_with_the_reference_fit():
         {name: stats.loguniform(x / 100, 100 * x) for name, x in network.parameters.items()}
     )
     integrator = cme.TimeIntegrator(cme.StateSpace(network), initial="stationary")
-    posterior = cme.PosteriorEstimator(integrator, priors, cme.ExactObservation(["rna_nuclear"])).fit(cells)
-    logs, standard_errors = np.log(posterior.sample(20_000, seed=0)), [0.10, 0.15, 0.12, 0.10, 0.17, 0.05]
-    np.testing.assert_allclose(logs.std(), standard_errors, rtol=0.25)
+    estimator = cme.PosteriorEstimator(integrator, priors, cme.ExactObservation(["rna_nuclear"]))
+    logs = np.log(estimator.fit(cells).sample(20_000, seed=0))
+    # The reference errors come from the expected information. The posterior follows the observed one.
+    np.testing.assert_allclose(logs.std(), [0.10, 0.15, 0.12, 0.10, 0.17, 0.05], rtol=0.25)
+    observed = estimator.maximum_likelihood(cells)
+    np.testing.assert_allclose(logs.std(), observed.standard_errors / observed.values, rtol=0.08)
     assert (np.abs(logs.mean() - np.log(list(network.parameters.values()))) < logs.std() / 2).all()
