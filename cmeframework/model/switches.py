@@ -7,7 +7,6 @@ Marching from switch to switch also covers nested and periodic forms such as `re
 from __future__ import annotations
 
 import math
-import warnings
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping
 from copy import copy
@@ -16,7 +15,7 @@ from itertools import combinations
 
 from sympy import Expr
 
-from cmeframework.errors import CMEWarning, TooLargeError
+from cmeframework.errors import TooLargeError
 from cmeframework.model.formula import evaluate
 from cmeframework.model.functions import COMPARISONS, CONDITIONS, FUNCTIONS
 from cmeframework.model.tree import (
@@ -130,12 +129,6 @@ class Switches:
         """`expr` on an interval with no switch inside, without the conditions on time."""
         inside = (start + end) / 2 if end < math.inf else 2 * start + 1
         if end > self.horizon and self._switches_within(start, end):
-            warnings.warn(
-                f"The rates keep switching after time {self.horizon:g}, and this solve does not stop at "
-                "those switches, so it may step over short pulses. Use engine='sparse'.",
-                CMEWarning,
-                stacklevel=2,
-            )
             return expr
 
         def smooth(node: Expr) -> Expr | None:

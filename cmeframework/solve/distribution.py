@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from cmeframework.errors import CMEWarning, ModelError, SolverError, TooLargeError, suggestion
+from cmeframework.errors import ModelError, SolverError, TooLargeError, suggestion
 from cmeframework.model import formula
 from cmeframework.solve.arguments import checked_count, checked_rng, checked_states
 from cmeframework.solve.protocol import ErrorEstimate
@@ -27,7 +26,6 @@ if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
 
 _MOST_MARGINAL_ENTRIES = 200_000_000
-_DOUBTFUL_ROUNDING = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +88,6 @@ class Distribution(ABC):
     def pmf(self, states: ArrayLike) -> np.ndarray:
         """The probability of each row of counts in the order of `network.species`; 0 outside the space."""
         rows, shape = checked_states(states, self.network.species)
-        self._check_joint_law()
         inside = (rows >= 0).all(axis=1)
         probabilities = np.zeros(len(rows))
         if inside.any():
@@ -132,7 +129,6 @@ class Distribution(ABC):
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """Independent states, a row each."""
-        self._check_joint_law()
         states = self._draw(checked_count("size", size), checked_rng(seed))
         return pd.DataFrame(states, columns=list(self.network.species))
 
@@ -182,15 +178,6 @@ class Distribution(ABC):
     @abstractmethod
     def nbytes(self) -> int:
         """The memory that the probabilities take."""
-
-    def _check_joint_law(self) -> None:
-        if self.error.rounding > _DOUBTFUL_ROUNDING:
-            warnings.warn(
-                f"Probabilities of whole states may be off by {self.error.rounding:.2g} in all. Marginals of "
-                "a few species are far more accurate. Use those, or lower tol.",
-                CMEWarning,
-                stacklevel=3,
-            )
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the species, in the network's order."""

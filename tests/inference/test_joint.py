@@ -60,6 +60,11 @@ def test_matches_a_dense_quadrature(options):
     assert_agrees(posterior, *dense_posterior(COURSES[:1], np.array([0.8]), np.ones(1)))
 
 
+def test_too_few_splines_are_doubted():
+    with pytest.warns(cme.CMEWarning, match="6 nodes are too few for the posterior of 'b'"):
+        fit(frame(COURSES[0]), {"b": PRIORS["b"]}, 0.8, basis_size=6)
+
+
 def test_several_trajectories_with_unknown_noise():
     sigmas = np.linspace(0.2, 2, 60)
     exact = dense_posterior(COURSES, sigmas, PRIORS["sigma"].pdf(sigmas) * (sigmas[1] - sigmas[0]))
@@ -84,7 +89,9 @@ def test_refusals(data, options, message):
 @pytest.mark.parametrize("name", ["gene", "eyam", "three_stage", "seiqr"])
 def test_reference_posterior(name):
     problem = PROBLEMS[name]
-    assert all(error.ok for error in problem.errors(problem.solve(engine="tt", method="joint")))
+    result = problem.solve(engine="tt", method="joint")
+    assert all(error.ok for error in problem.errors(result))
+    assert all(1 <= ratio <= 1000 for ratio in problem.caution(result))
 
 
 def test_a_slice_whose_marginal_cancels_does_not_ring_through_a_new_grid():

@@ -8,7 +8,6 @@ import pytest
 from pytest import approx
 
 from cmeframework import (
-    CMEWarning,
     Event,
     ModelError,
     Reaction,
@@ -59,17 +58,17 @@ def test_a_periodic_rate_switches_past_the_listed_times():
     network = driven("rem(time, 2) < 1")
     assert network.switches_between(4997.5, 5001) == approx([4998, 4999, 5000])
     assert [network.propensities_between(t, t + 1)[0] for t in (4998, 4999)] == [1, 0]
-    with pytest.warns(CMEWarning, match="keep switching after time 2000"):
-        assert has_time(network.propensities_between(network.switch_times[-1], 1e6)[0])
+    assert has_time(network.propensities_between(network.switch_times[-1], 1e6)[0])
     with pytest.raises(SolverError, match="too often to follow"):
         network.switches_between(0, 1e9)
 
 
 @pytest.mark.filterwarnings("error")
-def test_short_pulses_past_the_listed_times_are_solved_and_simulated():
+@pytest.mark.parametrize("engine", ["sparse", pytest.param("tt", marks=pytest.mark.slow)])
+def test_short_pulses_past_the_listed_times_are_solved_and_simulated(engine):
     pulses = Reaction("0 -> A", rate="1e4 * (rem(time, 1) < 1e-6)")
     network = ReactionNetwork({"A": 0}, {}, [pulses])
-    solution = TimeIntegrator(StateSpace(network), "sparse").solve([1200])
+    solution = TimeIntegrator(StateSpace(network), engine).solve([1200])
     assert solution.mean()["A"].item() == approx(12, rel=1e-5)
     assert simulate(network, [1200], paths=1000, seed=0, threads=1)["A"].mean() == approx(12, abs=0.45)
 

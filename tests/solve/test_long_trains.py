@@ -77,6 +77,12 @@ def test_the_start_of_a_long_relay_is_that_of_a_short_one_through_an_event(lengt
     np.testing.assert_allclose(result.mean()[:6], exact.ravel() @ chain.states, atol=1e-3)
 
 
+def test_a_large_tolerance_still_fades_and_measures():
+    solution = solved(relay(24), [2.0], tol=1e-3)
+    exact = (1 - np.exp(-2.6)) / 1.3
+    assert abs(solution.mean()["S0"].item() - exact) <= solution.stats["max_marginal_error"].item() < 0.05
+
+
 def test_hopping_molecules_are_multinomial():
     """Seven modes make a train on which rounding keeps the sums."""
     result = solved(networks.hopping_chain(7, 5), [1.5]).at(1.5)
@@ -90,11 +96,11 @@ def test_hopping_molecules_are_multinomial():
 
 
 def test_a_doubtful_joint_law_warns_where_it_is_used():
-    result = replace(solved(relay(2), [1.0]).at(1.0), error=ErrorEstimate(rounding=0.2))
+    result = replace(solved(relay(6), [0.1]).at(0.1), error=ErrorEstimate(rounding=0.2))
     assert result.marginal("S0").sum() == pytest.approx(1)
-    with pytest.warns(cme.CMEWarning, match="whole states may be off by 0.2"):
-        result.pmf([1, 0])
-    with pytest.warns(cme.CMEWarning, match="whole states"):
+    with pytest.warns(cme.CMEWarning, match="so many species may be off by 0.2"):
+        result.pmf([1, 0, 0, 0, 0, 0])
+    with pytest.warns(cme.CMEWarning, match="so many species"):
         result.sample(1)
 
 

@@ -72,6 +72,13 @@ def test_a_long_fixed_step_is_taken_whole():
     assert solution.mean()["mRNA"].item() == pytest.approx(50 - 48 * np.exp(-0.256), abs=1e-5)
 
 
+def test_many_early_times_are_not_taken_for_stiffness(monkeypatch):
+    monkeypatch.setattr("cmeframework.solve.train.pace._STEPS_TO_JUDGE", 20)
+    network = cme.ReactionNetwork({"A": 3}, {}, [cme.Reaction("A -> 0", rate=50.0)])
+    solution = cme.TimeIntegrator(cme.StateSpace(network), "tt").solve([*np.linspace(0, 0.025, 26), 1e5])
+    assert solution.mean()["A"].iloc[-1] == pytest.approx(0, abs=1e-6)
+
+
 def test_a_removed_species_is_still_reported():
     reactions = [cme.Reaction("A -> B", rate=1.0), cme.Reaction("B -> C", rate=1.0)]
     network = cme.ReactionNetwork({"A": 9, "B": 0, "C": 0}, {}, reactions)

@@ -22,7 +22,8 @@ from cmeframework.progress import progress
 from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.sparse.stages import shares_structure
-from cmeframework.solve.train.parametric import JointFilter, NodeTable
+from cmeframework.solve.train.parametric import JointFilter, NodeTable, ZeroLikelihoodError
+from cmeframework.solve.train.propagation import UnresolvedReadingError
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain
 
@@ -80,11 +81,18 @@ def fit_joint(
             "Check that the data fit the priors, or try method='cross'."
         )
     density, log_evidence = latest.posterior
+    doubts = tuple(
+        f"{len(found.axis.u)} nodes are too few for the posterior of {name!r}, so its error may be larger "
+        "than reported. Raise basis_size, or use method='cross'."
+        for name, found in latest.surveys.items()
+        if found.is_coarse
+    )
     if projection == "galerkin":
         collocated, latest = latest, passes.galerkin(latest, tol, basis_size)
         (density, log_evidence), error = latest.posterior, error + _difference(latest, collocated)
     nodes = {name: len(nodes) for name, nodes in latest.table.nodes.items()}
-    return Fit(density, log_evidence, error, {**passes.stats, "nodes": nodes, "projection": projection})
+    stats = {**passes.stats, "nodes": nodes, "projection": projection}
+    return Fit(density, log_evidence, error, stats, doubts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,13 +201,19 @@ class _Passes:
 
     def _run(self, axes: Axes, tol: float, update: Update) -> _Result:
         """An outlier can promote earlier rounding above the signal. Then all passes tighten."""
-        while True:
+        first: DataError | None = None
+        for tightening in _TIGHTENINGS[_TIGHTENINGS.index(self._tightening) :]:
+            self._tightening = tightening
             try:
-                return self._filter(axes, tol * self._tightening, update)
-            except DataError:
-                if self._tightening == _TIGHTENINGS[-1]:
+                return self._filter(axes, tol * tightening, update)
+            except (ZeroLikelihoodError, UnresolvedReadingError) as error:
+                first = first or error
+            except SolverError as error:
+                if first is None:
                     raise
-                self._tightening = _TIGHTENINGS[_TIGHTENINGS.index(self._tightening) + 1]
+                raise first from error  # it names the row
+        assert first is not None
+        raise first
 
     def _filter(self, axes: Axes, tol: float, update: Update) -> _Result:
         self.stats["passes"] += 1

@@ -13,7 +13,7 @@ from cmeframework.solve.train.parametric import NodeTable
 from cmeframework.spaces.prior import Prior
 from cmeframework.tt.cores import orthogonalize
 
-FEWEST_NODES, _MOST_NODES = 14, 96
+_FEWEST_NODES, _MOST_NODES = 14, 96
 _SPACING = 1.15  # in local standard deviations; the trapezoidal rule is then good to 1e-6
 _COARSEST_SPACING = 1.7
 _LEAST_ENVELOPE = 3e-3
@@ -58,8 +58,13 @@ class Survey:
     envelope: np.ndarray
 
     @property
+    def is_coarse(self) -> bool:
+        return self.axis.spacing > _COARSEST_SPACING * self.width
+
+    @property
     def is_resolved(self) -> bool:
-        return self.axis.spacing <= _COARSEST_SPACING * self.width or len(self.axis.u) >= _MOST_NODES
+        """Or as nearly so as it can be."""
+        return not self.is_coarse or len(self.axis.u) >= _MOST_NODES
 
     def leaning(self, level: float) -> np.ndarray:
         """Whether the density exceeds `level` at the lower and the upper end, where the prior goes on."""
@@ -85,7 +90,7 @@ class Survey:
         needed = int(np.ceil((upper - lower) / (_SPACING * self.width))) + 1
         # Where a bound cuts the posterior, the trapezoidal rule gives way to splines, which need more.
         needed = int(needed * (1.5 if self.log_density[[0, -1]].max() > np.log(0.02) else 1))
-        return np.linspace(lower, upper, size or int(np.clip(needed, FEWEST_NODES, _MOST_NODES)))
+        return np.linspace(lower, upper, size or int(np.clip(needed, _FEWEST_NODES, _MOST_NODES)))
 
     def interpolation(self, u: np.ndarray) -> tuple[np.ndarray, Axis]:
         """The matrix that carries the table to other nodes on the axis, and the axis that those make.

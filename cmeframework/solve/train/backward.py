@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from numpy.polynomial import Chebyshev
 
 from cmeframework.solve.protocol import Settings
@@ -18,14 +20,14 @@ def step_backward(message: Field, step: Step, settings: Settings) -> Field:
     pace = Pace(settings, step.end - step.start)
     pace.basis_size = step.basis_size
     message = message.moved(step.window).rebased(step.backward_logs).rounded(step.limits.tol / 2)
-    time = -step.end
+    time, limits = -step.end, replace(step.limits, loose_tol=0.0)  # a message is read at single states
     while time < -step.start and message.log_scale > -float("inf"):
         stop = pace.next_stop(time, -step.start)
         generator = Generator.on(step.window, -stop, -time)
         operators = [operator.transposed() for operator in generator.operators()]
         profiles = [Chebyshev(profile.coef, domain=[1, 0]) for profile in generator.profiles()]
         try:
-            problem = StepProblem(message, operators, profiles, stop - time, pace.scheme, step.limits)
+            problem = StepProblem(message, operators, profiles, stop - time, pace.scheme, limits)
             evolution = evolve(problem, pace.experience, settings)
             pace.check_time_error(evolution, stop - time)
         except (RetryError, StepTooLongError) as error:

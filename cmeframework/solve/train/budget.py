@@ -35,7 +35,7 @@ class Budget:
         return max(min(self.tol**exponent / 2, _LOOSEST), self.tol / 2)
 
     def is_loose(self, modes: int) -> bool:
-        return self.loose_tol(modes) > self.tol
+        return self.favours_marginals and modes > LONGEST_SHORT_TRAIN
 
     def limits(self, duration: float, modes: int, settings: Settings) -> Limits:
         return Limits(self.rounding(duration), self.loose_tol(modes), settings.max_rank, settings.max_memory)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from math import prod
 from typing import Self
 
 import numpy as np
 
-from cmeframework.errors import TooLargeError
+from cmeframework.errors import CMEWarning, TooLargeError
 from cmeframework.model import ReactionNetwork
 from cmeframework.solve.distribution import Distribution
 from cmeframework.solve.protocol import ErrorEstimate
+from cmeframework.solve.train.budget import LONGEST_SHORT_TRAIN
 from cmeframework.solve.train.field import Field, Logs, Sums
 from cmeframework.spaces.layout import Layout, Remainder
 from cmeframework.spaces.state_space import StateSpace
 from cmeframework.spaces.window import Window
 from cmeframework.tt import TensorTrain
 
+_DOUBTFUL_ROUNDING = 0.05
 _MOST_TABLE_ROWS = 30_000_000
 _FAINT_FOCUS = np.log(1e-3)
 
@@ -46,9 +49,20 @@ class TrainDistribution(Distribution):
         faded = None if self.focus is None else [np.minimum(logs - _FAINT_FOCUS, 0) for logs in self.focus]
         return Sums(self.field.weighted(faded).unweighted())
 
+    def _warn_if_doubtful(self, modes: int) -> None:
+        """A long train gives way in its joint law first."""
+        if modes > LONGEST_SHORT_TRAIN and self.error.rounding > _DOUBTFUL_ROUNDING:
+            warnings.warn(
+                f"The joint law of so many species may be off by {self.error.rounding:.2g} in all. Ask for "
+                "marginals of a few species, or lower tol.",
+                CMEWarning,
+                stacklevel=4,
+            )
+
     def _table(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         window, sums = self.field.window, self._sums()
         modes = window.layout.modes_of(species) or (0,)
+        self._warn_if_doubtful(len(modes))
         shape = window.sizes[list(modes)].tolist()
         if prod(shape) > _MOST_TABLE_ROWS:
             raise TooLargeError(
@@ -79,9 +93,11 @@ class TrainDistribution(Distribution):
         return np.array(means), np.array(variances)
 
     def _probabilities(self, states: np.ndarray) -> np.ndarray:
+        self._warn_if_doubtful(len(self.field.cores))
         return np.exp(self.field.log_values(states))
 
     def _draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        self._warn_if_doubtful(len(self.field.cores))
         train = TensorTrain(self._sums().cores)
         states = self.field.window.states(train.sample(size, rng))
         # Rounding leaves a trace of probability where a conserved sum would need a negative count.

@@ -42,11 +42,9 @@ def faded(field: Field, fadings: Sequence[Fading]) -> Field:
     return replace(field, cores=[fading(core) for fading, core in zip(fadings, field.cores, strict=True)])
 
 
-def rounded_distribution(field: Field, tol: float) -> Field:
-    """The distribution at lower ranks, with its sums kept to `tol` however long the train is."""
-    field, factors = field.balanced(), fade_factors(field.window.layout)
-    if factors.min() == 1:
-        return field.rounded(tol)
+def rounded_faded(field: Field, tol: float) -> Field:
+    """A balanced distribution at lower ranks, with its sums kept to `tol` however long the train is."""
+    factors = fade_factors(field.window.layout)
     fadings = fadings_of(field, factors)
     rounded = faded(field, fadings).rounded(tol * factors.min() ** 2)
     return faded(rounded, [fading.inverse for fading in fadings])

@@ -21,6 +21,10 @@ from cmeframework.tt import TensorTrain
 from cmeframework.tt.threads import one_blas_thread
 
 
+class ZeroLikelihoodError(DataError):
+    """The reading is impossible, or the states that lead to it were rounded away."""
+
+
 @dataclass(frozen=True, eq=False)
 class NodeTable:
     """A function on a grid of parameter values: `train` times exp(`log_scale`), a mode for each name."""
@@ -49,7 +53,7 @@ class JointFilter:
         front = self._propagator.propagate(self.front, reading.time, reading).front
         weighed = self._propagator.weigh(front, reading)
         if weighed.sums.log_total == -np.inf:
-            raise DataError(
+            raise ZeroLikelihoodError(
                 f"The model cannot produce the reading in {reading.label}, for any parameter values "
                 "within the priors. Check the row, the initial counts, and whether the observation model "
                 "allows for noise."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
@@ -115,20 +116,20 @@ class Propagator:
         budget = Budget(
             self._settings.tol * effort.tol_factor, duration, duration / effort.fewest_steps, reading is None
         )
-        switches = [time for time in network.switch_times if time > front.time]
+        last = until if reading is None else reading.time
+        switches = network.switches_between(front.time, math.nextafter(last, math.inf))
         stepper = self._stepper = self._stepper or Stepper(self._settings, front)
         front = replace(front, error=ErrorEstimate())
         route: list[Step | Transfer] = []
         shadow = self._shadow_of(front.field) if budget.is_loose(len(front.field.cores)) else None
         with progress("Solving", duration) as advance:
-            for end in [*(time for time in switches if time < until), until]:
+            for end in [*switches[: bisect_left(switches, until)], until]:
                 guide = None
                 resets = [reset for reset in network.resets if reset.time == end]
                 # The guide knows nothing of switches and events.
-                if reading is not None and not any(
-                    end <= time < reading.time
-                    or (time == reading.time and any(r.time == time for r in network.resets))
-                    for time in switches
+                if reading is not None and not (
+                    bisect_left(switches, end) < bisect_left(switches, last)
+                    or any(reset.time == last for reset in network.resets)
                 ):
                     guide = Guide(reading, front.field.window, effort.guide_power, effort.guide_stages)
                 while front.time < end:
@@ -138,7 +139,7 @@ class Propagator:
                 for reset in resets:
                     transfer = Transfer.of(reset, front.field, budget.rounding(0))
                     route.append(transfer)
-                    front = replace(front, field=transfer.forward(front.field))
+                    front = replace(front, field=transfer.forward(front.field, fades=shadow is not None))
                     if shadow is not None:
                         shadow.jump(transfer, front.field)
         if shadow is None:

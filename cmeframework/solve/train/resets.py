@@ -9,7 +9,7 @@ import numpy as np
 from cmeframework.model import formula
 from cmeframework.model.events import Reset
 from cmeframework.solve.train.field import Field
-from cmeframework.solve.train.norms import rounded_distribution
+from cmeframework.solve.train.norms import rounded_faded
 from cmeframework.solve.train.windows import checked_window
 from cmeframework.spaces.generator import transfer_operator
 from cmeframework.spaces.jumps import Jump, assignment_jumps
@@ -53,8 +53,9 @@ class Transfer:
         window = checked_window(layout, lower, upper)
         return cls(window, transfer_operator(jumps_on(window), window).to_operator(), tol)
 
-    def forward(self, field: Field) -> Field:
-        return rounded_distribution(self._apply(self.operator, field), self.tol)
+    def forward(self, field: Field, fades: bool) -> Field:
+        moved = self._apply(self.operator, field).balanced()
+        return rounded_faded(moved, self.tol) if fades else moved.rounded(self.tol)
 
     def backward(self, message: Field) -> Field:
         return self._apply(self.operator.T, message).rounded(self.tol / 100)

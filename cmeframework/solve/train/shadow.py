@@ -56,7 +56,7 @@ class Shadow:
 
     def jump(self, transfer: Transfer, end: Field) -> None:
         """Pass the event that led to `end`."""
-        self.followed, self._field = end, transfer.forward(self._field)
+        self.followed, self._field = end, transfer.forward(self._field, fades=True)
 
     @property
     def marginal_error(self) -> float:

@@ -131,7 +131,8 @@ class Stepper:
             except (RetryError, StepTooLongError) as error:
                 self._pace.fail(error, front.time, stop - front.time, front.field)
             else:
-                self._pace.check_progress(stop - front.time, stop, end)
+                if stop < end and self._pace.length < budget.longest_step:
+                    self._pace.check_progress(stop - front.time, stop, end)
                 return after, step
 
     def _attempt(
