@@ -129,8 +129,12 @@ class ListedForward(ForwardProblem):
 class Cascade(ForwardProblem):
     """Later species do not act on earlier ones, so one answer serves the start of any cascade."""
 
+    def caution(self, result: Any) -> list[float]:
+        """The joint law is not known, so the error reported for marginals meets that of the first three."""
+        reported = result.stats["max_marginal_error"].item() + result.error.truncation + result.error.time
+        return [reported / self.distance(result.at(self.time))]
+
     def distance(self, distribution: cme.Distribution) -> float:
-        """Of the first three species. That of all is larger, but not known."""
         return _summed_difference(*self._first_three(distribution))
 
     @staticmethod

@@ -180,6 +180,14 @@ class _Judge:
             np.log10(stored[1] / stored[0]),
             1.25,
         )
+        ratios = [
+            ratio
+            for name, found in self.good.items()
+            if name.startswith("tt/")
+            for ratio in found.figures.get("caution", ())
+        ]
+        yield _at_least("all `tt` runs: least reported error over true", min(ratios, default=np.nan), 1)
+        yield _at_most("all `tt` runs: greatest reported error over true", max(ratios, default=np.nan), 1000)
         yield _at_most("`tt/gene`: peak MB", self._get("tt/gene").megabytes, 1000)
         peaks = [found.megabytes for name, found in self.good.items() if name.startswith("tt/")]
         yield _at_most("all `tt` runs: peak MB", max(peaks, default=np.nan), 2000)
@@ -241,6 +249,7 @@ def _row(found: Measurement) -> dict[str, object]:
         "CPU s": found.seconds,
         "Peak MB": round(found.megabytes) or "",
         "Errors (limit)": found.errors,
+        "Reported/true error": found.figures.get("caution", ""),
     }
 
 

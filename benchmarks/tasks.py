@@ -59,6 +59,8 @@ def solve(
     measurement.errors = problem.errors(result)
     ran = f"{result.engine}, {result.method}" if "method" in settings else result.engine
     measurement.figures |= {"ran": ran, "mean": mean.to_numpy(), "sd": sd.to_numpy()}
+    if engine != "auto":
+        measurement.figures["caution"] = problem.caution(result)
     if hasattr(result, "nbytes"):
         measurement.figures["result bytes"] = result.nbytes
     return result

@@ -47,7 +47,7 @@ class SpreadParts:
     """Workers take whole trajectories or tables. What a part has learnt travels with it, there and back."""
 
     def __init__(self, likelihood: Likelihood, payload: bytes, pool: _Pool) -> None:
-        self._copy, self._pool = (uuid.uuid4().hex, payload), pool
+        self._likelihood, self._copy, self._pool = likelihood, (uuid.uuid4().hex, payload), pool
         self._groups = _shares(range(len(likelihood.parts())), pool.count)
         self._saved, self.engine = likelihood.saved(), likelihood.engine
 
@@ -66,7 +66,8 @@ class SpreadParts:
         return self._saved
 
     def restore(self, saved: Saved) -> None:
-        self._saved = saved
+        self._likelihood.restore(saved)
+        self._saved, self.engine = saved, self._likelihood.engine
 
 
 class SpreadPoints:

@@ -21,15 +21,16 @@ from cmeframework.inference.methods.interface import LogFunction
 from cmeframework.solve.saving import Resumable, Saved, flattened, nested
 from cmeframework.storage import PathLike, read_archive, write_archive
 
-_KIND, _VERSION = "checkpoint", 2
+_KIND, _VERSION = "checkpoint", 1
 _WRITING_SHARE = 0.05  # of a fit's time, at most
 
 
 class Checkpoint:
     """Wraps a log-likelihood, and keeps its answers in a file.
 
-    The archive's metadata are `fit`, a digest of each thing in `identity`, and `batches`, a digest of each
-    batch's place and points, with their number. The array `values` holds the log-likelihoods in that order.
+    The archive's metadata are `fit`, a digest of each thing in `identity`; `methods`, in the order in which
+    the fit tries them; and `batches`, a digest of each batch's place and points, with their number.
+    The array `values` holds the log-likelihoods in that order.
     The other arrays are what the `learners` behind the log-likelihood saved after the last batch.
     """
 
@@ -45,6 +46,7 @@ class Checkpoint:
             name: _digest(json.dumps(value, sort_keys=True, default=repr).encode())
             for name, value in identity.items()
         }
+        self.methods: list[str] = []
         self._batches, self._saved = self._read() if self._path.exists() else ({}, {})
         for name in learners.keys() & self._saved.keys():
             learners[name].restore(self._saved[name])
@@ -67,7 +69,8 @@ class Checkpoint:
     def write(self) -> None:
         """Bring the file up to date."""
         began = time.monotonic()
-        metadata = {"fit": self._identity, "batches": {key: len(v) for key, v in self._batches.items()}}
+        sizes = {key: len(values) for key, values in self._batches.items()}
+        metadata = {"fit": self._identity, "methods": self.methods, "batches": sizes}
         values = np.concatenate([np.empty(0), *self._batches.values()])
         write_archive(self._path, _KIND, _VERSION, metadata, {"values": values, **flattened(self._saved)})
         self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
@@ -80,7 +83,7 @@ class Checkpoint:
                     f"The checkpoint {self._path} belongs to another fit: it differs in its {name}. "
                     "Delete it, or give another path."
                 )
-        sizes = archive.metadata["batches"]
+        sizes, self.methods = archive.metadata["batches"], archive.metadata.get("methods", [])
         ends = np.cumsum(list(sizes.values()), dtype=int)
         saved = nested(archive.arrays)
         return dict(zip(sizes, np.split(saved.pop("values"), ends)[:-1], strict=True)), saved

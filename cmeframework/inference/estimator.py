@@ -37,6 +37,7 @@ from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.arguments import checked_choice, checked_count
 from cmeframework.solve.record import plain_settings
 from cmeframework.spaces.parameter_space import ParameterSpace, points_of
+from cmeframework.tt.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -115,6 +116,9 @@ class PosteriorEstimator:
     def fit(self, data: Data, *, executor: Any = None, checkpoint: PathLike | None = None) -> Posterior:
         """The posterior given the data.
 
+        For a given method, neither an executor nor a checkpoint changes the result. "joint" can use
+        neither, so with one of them "auto" does not choose it.
+
         Parameters
         ----------
         data : DataFrame, Snapshots, Experiment or a list of them
@@ -122,8 +126,6 @@ class PosteriorEstimator:
             Its workers share the trajectories and the likelihoods.
         checkpoint : path, optional
             A file that keeps the likelihoods evaluated so far. If it exists, the fit resumes from it.
-
-        Neither changes the result. "joint" can use neither, so with one of them "auto" does not choose it.
         """
         needs = [name for name, x in (("executor", executor), ("checkpoint", checkpoint)) if x is not None]
         return self._fit(data, executor, checkpoint, needs)
@@ -141,8 +143,10 @@ class PosteriorEstimator:
         try:
             with self._posed(data, likelihood, journal or focused) as (problem, batch_sizes):
                 if may_outgrow:  # a list of states that outgrows its caps changes the engine
-                    problem.log_likelihood(problem.start[None])
+                    one_blas_thread(problem.log_likelihood)(problem.start[None])
                 methods = ranked(allowed, problem, source.engine)
+                if journal:  # the engine may have changed since the interrupted fit chose
+                    methods = journal.methods = [m for m in journal.methods if m in allowed] or methods
                 method, fit = first_good_fit(methods, problem, self._seed, self._options)
         finally:
             if journal:

@@ -68,7 +68,7 @@ class Numeral:
 def marks_fitting_counts(numerals: Sequence[Numeral]) -> set[str]:
     """The decimal mark that makes counts of a column like 12, 480 and 1,250."""
     numbers = [x for x in numerals if x.is_number]
-    if sum(not x.is_ambiguous for x in numbers) < 2:
+    if sum(not x.is_ambiguous and x.value != 0 for x in numbers) < 2:  # zeros show no scale
         return set()
     return {mark for mark, values in _plausible_readings(numbers) if all(map(float.is_integer, values))}
 

@@ -126,6 +126,9 @@ class _Column:
     def numbers(self, decimal: str | None, marks_in_file: set[str]) -> np.ndarray:
         marks = {decimal} if decimal else marks_shown(self.numerals.values()) or marks_in_file
         values = {cell: self._number(cell, marks, strict=bool(decimal)) for cell in self.numerals}
+        if bracketed := [cell for cell in values if str(cell).startswith("(")]:
+            doubt = self._error(bracketed[0], "is read as negative. If the brackets mean doubt, remove them")
+            warnings.warn(str(doubt), CMEWarning, stacklevel=4)
         return np.array([values[cell] for cell in self.cells])
 
     def _number(self, cell: Cell, marks: set[str], strict: bool) -> float:

@@ -138,7 +138,7 @@ def _accepted(result: CrossApproximation, tol: float, max_rank: int) -> CrossApp
     report = f"Cross approximation stopped at error {result.error:.2g}, above {tol:.2g}, with ranks {ranks}."
     if max(ranks) >= max_rank:
         raise TooLargeError(f"{report} Raise max_rank, or loosen tol.")
-    raise SolverError(f"{report} Allow more sweeps, or loosen tol.")
+    raise SolverError(f"{report} Allow more sweeps or evaluations, or loosen tol.")
 
 
 def _sweep(

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,11 +10,13 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import cmeframework as cme
+from cmeframework.inference.checkpoint import Checkpoint
 from cmeframework.inference.likelihood import Likelihood
 from cmeframework.storage import read_archive
 from tests import networks
@@ -205,6 +208,13 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(options, data, differen
     with pytest.raises(cme.DataError, match=f"differs in its {difference}"):
         estimator(**options).fit(data, checkpoint=path)
     assert path.read_bytes() == content
+
+
+def test_a_stored_checkpoint_of_version_1_replays(tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint_version_1.cme"), tmp_path)
+    journal = Checkpoint(path, {"data": "sample"}, lambda points: pytest.fail("evaluated again"), {})
+    assert journal.methods == ["cross", "mcmc"]
+    assert journal(np.array([[1.0, 2.0], [3.0, 4.0]])).tolist() == [-3.0, -7.0]
 
 
 def test_unusable_checkpoint_paths_get_a_clear_error(tmp_path):

@@ -60,9 +60,18 @@ def test_matches_a_dense_quadrature(options):
     assert_agrees(posterior, *dense_posterior(COURSES[:1], np.array([0.8]), np.ones(1)))
 
 
-def test_too_few_splines_are_doubted():
-    with pytest.warns(cme.CMEWarning, match="6 nodes are too few for the posterior of 'b'"):
-        fit(frame(COURSES[0]), {"b": PRIORS["b"]}, 0.8, basis_size=6)
+def test_too_few_splines_show_in_the_error():
+    with pytest.warns(cme.CMEWarning):
+        posterior = fit(frame(COURSES[0]), {"b": PRIORS["b"]}, 0.8, basis_size=6)
+    _, std, _ = dense_posterior(COURSES[:1], np.array([0.8]), np.ones(1))
+    assert 0.02 < abs(posterior.std()["b"] / std - 1) <= posterior.error.std
+
+
+def test_a_grid_that_cannot_be_made_fine_enough_is_doubted(monkeypatch):
+    monkeypatch.setattr("cmeframework.inference.methods.joint_grid._COARSEST_SPACING", 0.1)
+    monkeypatch.setattr("cmeframework.inference.methods.joint_grid._MOST_NODES", 14)
+    with pytest.warns(cme.CMEWarning, match="14 nodes are too few for the posterior of 'b'"):
+        fit(frame(COURSES[0]), {"b": PRIORS["b"]}, 0.8)
 
 
 def test_several_trajectories_with_unknown_noise():

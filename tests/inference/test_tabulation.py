@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cmeframework import ParameterSpace, SolverError
+from cmeframework import ParameterSpace
 from cmeframework.inference.densities.cloud import Cloud
 from cmeframework.inference.densities.warp_fitting import linear_warp
 from cmeframework.inference.methods import tabulation
@@ -61,8 +61,5 @@ def test_a_train_that_is_good_enough_need_not_have_converged(grids, monkeypatch)
 
 
 def test_a_density_without_low_rank_is_given_up_on_the_first_grid(grids):
-    try:
-        assert tabulated(lambda points: normal(points) + ripples(points), 4)[1].excess > 1
-    except SolverError as error:
-        assert "method='mcmc'" in str(error)
+    assert tabulated(lambda points: normal(points) + ripples(points), 4)[1].excess > 1
     assert len(grids) == 1

@@ -39,7 +39,6 @@ SAME = {
     "NA": CLEAN.replace(",,", ",NA,"),
     "spaces and case": CLEAN.replace(",", " , ").replace("time", " TIME"),
     "typographic minus": CLEAN.replace("-", "−"),
-    "accountants' negatives": CLEAN.replace("-0.5", "(0.5)"),
     "trailing minus": CLEAN.replace("-0.5", "0.5-"),
     "unsorted": "time,mRNA,Protein\n12,,-0.5\n0,2,4\n0.5,2.519,1250\n",
     "time last": "mRNA,Protein,time\n2,4,0\n2.519,1250,0.5\n,-0.5,12\n",
@@ -65,6 +64,7 @@ REFUSED = {
     "time\tA\n1\t2\n2\t1,250\n3\t1\n": "row 3, column 'A'.*may mean",
     "time\tA\n600\t1\n1,200\t1\n0\t1\n": "row 3, column 'time'.*may mean",
     "time\tA\n1\t40\n2\t480\n3\t1.250\n": "row 4, column 'A'.*may mean",
+    "time\tA\n1\t0\n2\t0\n3\t1,250\n4\t2,519\n": "row 4, column 'A'.*may mean",
     "time,A\n1,2\n2,(-3)\n": "row 3, column 'A'",
     "time;A\n1;980\n2;1.250\n": "row 3, column 'A'.*may mean",
     "time,trajectory,A\n1,a,2\n2,,3\n": "row 3, column 'trajectory' has no value",
@@ -114,6 +114,11 @@ def test_broken_and_ambiguous_files_are_refused_with_the_place(read, content):
 def test_unsorted_times_do_not_turn_a_fraction_into_thousands(read, separator):
     frame = read("time,A\n0,1\n2,2\n1.125,3\n".replace(",", separator))
     assert frame["time"].tolist() == [0, 1.125, 2]
+
+
+def test_brackets_are_read_as_a_minus_sign_with_a_warning(read):
+    with pytest.warns(CMEWarning, match="row 3, column 'A'.*read as negative"):
+        assert read("time,A\n1,2\n2,(3)\n")["A"].tolist() == [2, -3]
 
 
 def test_decimal_settles_an_ambiguous_number(read):

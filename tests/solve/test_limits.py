@@ -36,8 +36,9 @@ def solve(kind, size, engine):
     print("solving", flush=True)
     try:
         found = integrator.solve([until]).mean()["X0"].item()
-    except cme.CMEError as error:
+    except cme.SolverError as error:
         print(error)
+        assert "simulate" in str(error), "the error says what to try"
     else:
         assert found == pytest.approx(mean, rel=1e-5)
 
@@ -46,6 +47,7 @@ def capped_solve(kind, size, engine):
     script = (
         "import os, resource, signal\n"
         "resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9,) * 2)\n"
+        "resource.setrlimit(resource.RLIMIT_CPU, (300, 300))\n"  # against a solve that never ends
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "os.environ.update(OMP_NUM_THREADS='1', OPENBLAS_NUM_THREADS='1')\n"
         f"from tests.solve.test_limits import solve; solve{kind, size, engine}"

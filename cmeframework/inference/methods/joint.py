@@ -68,28 +68,29 @@ def fit_joint(
     tol = passes.tol**0.5
     previous = rough = passes.narrowing(_ROUGH_OVER_FINE * tol)
     for _ in range(_MOST_PASSES):
-        latest = passes.refining(previous, tol, basis_size)
-        if latest.is_settled(basis_size):
+        latest = passes.refining(previous, tol)
+        if latest.is_settled:
             error = _difference(latest, previous, _SAFETY if previous is rough else 1.0) + _UNSEEN
-            if error.excess <= 1 or (previous.is_settled(basis_size) and tol < passes.tol**0.5 / 50):
+            if error.excess <= 1 or (previous.is_settled and tol < passes.tol**0.5 / 50):
                 break
-            tol /= 3 if previous.is_settled(basis_size) else 1
+            tol /= 3 if previous.is_settled else 1
         previous = latest
     else:
         raise SolverError(
             f"The joint method found no settled posterior in {_MOST_PASSES} passes. "
             "Check that the data fit the priors, or try method='cross'."
         )
-    density, log_evidence = latest.posterior
     doubts = tuple(
         f"{len(found.axis.u)} nodes are too few for the posterior of {name!r}, so its error may be larger "
-        "than reported. Raise basis_size, or use method='cross'."
+        "than reported. Give bounds, or use method='cross'."
         for name, found in latest.surveys.items()
         if found.is_coarse
     )
-    if projection == "galerkin":
-        collocated, latest = latest, passes.galerkin(latest, tol, basis_size)
-        (density, log_evidence), error = latest.posterior, error + _difference(latest, collocated)
+    if projection == "galerkin" or basis_size:  # the adaptive result shows what the caller's choice costs
+        last_pass = passes.galerkin if projection == "galerkin" else passes.refining
+        adaptive, latest = latest, last_pass(latest, tol, basis_size)
+        error += _difference(latest, adaptive)
+    density, log_evidence = latest.posterior
     nodes = {name: len(nodes) for name, nodes in latest.table.nodes.items()}
     stats = {**passes.stats, "nodes": nodes, "projection": projection}
     return Fit(density, log_evidence, error, stats, doubts)
@@ -114,10 +115,9 @@ class _Result:
     def leans(self) -> bool:
         return any(found.leaning(_LEANING_DENSITY).any() for found in self.surveys.values())
 
-    def is_settled(self, basis_size: int | None) -> bool:
-        return not self.leans and (
-            bool(basis_size) or all(found.is_resolved for found in self.surveys.values())
-        )
+    @property
+    def is_settled(self) -> bool:
+        return not self.leans and all(found.is_resolved for found in self.surveys.values())
 
     @cached_property
     def posterior(self) -> tuple[SplineDensity, float]:
@@ -158,7 +158,7 @@ class _Passes:
             axes[name] = Axis(prior, u, _tempered_prior(Axis(prior, u, np.zeros_like(u))))
         return self._run(axes, tol, _narrow)
 
-    def refining(self, previous: _Result, tol: float, basis_size: int | None) -> _Result:
+    def refining(self, previous: _Result, tol: float, basis_size: int | None = None) -> _Result:
         """On the region where `previous` has its posterior, or beyond the ends on which that leans."""
         axes, targets = {}, {}
         for name, found in previous.surveys.items():
@@ -170,7 +170,7 @@ class _Passes:
             )
             targets[name] = np.interp(u, found.axis.u, found.log_density)
             axes[name] = Axis(found.axis.prior, u, np.zeros_like(u))
-        if not previous.is_settled(basis_size):
+        if not previous.is_settled:
             axes = {name: replace(axis, bias=_tempered_prior(axis)) for name, axis in axes.items()}
             return self._run(axes, tol, _temper)
         axes = {name: replace(axis, bias=targets[name]) for name, axis in axes.items()}
