@@ -16,14 +16,23 @@ from cmeframework.spaces.parameter_space import ParameterSpace
 
 
 class ChainDensity(Density):
-    """Draws (chains, steps, parameters), worth `effective_size` independent ones, and the highest point."""
+    """Draws (chains, steps, parameters), worth `effective_size` independent ones, and the highest point.
+
+    The mean and the covariance are given apart, since a sampler can know them better than its draws show.
+    """
 
     form = "chains"
 
     def __init__(
-        self, space: ParameterSpace, draws: np.ndarray, effective_size: float, summit: np.ndarray
+        self,
+        space: ParameterSpace,
+        draws: np.ndarray,
+        effective_size: float,
+        summit: np.ndarray,
+        moments: tuple[np.ndarray, np.ndarray],
     ) -> None:
         self.space, self.draws, self.effective_size, self.summit = space, draws, effective_size, summit
+        self.moments = moments
 
     @cached_property
     def cloud(self) -> Cloud:
@@ -43,13 +52,16 @@ class ChainDensity(Density):
         return self.summit
 
     def to_archive(self) -> Stored:
-        return {"effective_size": self.effective_size}, {"draws": self.draws, "summit": self.summit}
+        mean, covariance = self.moments
+        arrays = {"draws": self.draws, "summit": self.summit, "mean": mean, "covariance": covariance}
+        return {"effective_size": self.effective_size}, arrays
 
     @classmethod
     def from_archive(
         cls, space: ParameterSpace, stored: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> Self:
-        return cls(space, arrays["draws"], stored["effective_size"], arrays["summit"])
+        moments = arrays["mean"], arrays["covariance"]
+        return cls(space, arrays["draws"], stored["effective_size"], arrays["summit"], moments)
 
     @cached_property
     def _kernel_estimate(self) -> tuple[Warp, Any]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
@@ -28,8 +29,9 @@ from cmeframework.solve.arguments import checked_count
 _JUMPS = 7  # steps of a cycle that draw from the fitted law
 _WARM_UP_STAGES = 10
 _WALK_ACCEPTANCE = 0.3
-_WIDE_SHARE, _WIDENING = 0.1, 1.4  # some jumps come from a wider law, which keeps chains from sticking
+_WIDE_SHARE, _WIDENING = 0.25, 1.8  # some jumps come from a wider law, so that long tails are seen
 _MIXED = 1.01  # the largest R-hat of chains that agree
+_TRUSTED_JUMPS = 0.1  # their effective share; below it, weights are too uneven to show their own error
 _STANDARD_ERRORS = 3  # in a reported error
 
 
@@ -56,9 +58,12 @@ def fit_mcmc(
         f"The chains have not mixed: R-hat of {names[agreement.argmax()]!r} is {agreement.max():.3f}, and "
         f"the least effective sample size is {sizes.min():.0f}. Raise max_evaluations."
     )
-    density = ChainDensity(problem.space, run.draws, float(sizes.min()), summit)
+    cloud, error = run.estimate
+    density = ChainDensity(
+        problem.space, run.draws, float(sizes.min()), summit, (cloud.mean, cloud.covariance)
+    )
     doubts = (unmixed,) if agreement.max() > _MIXED else ()
-    return Fit(density, run.log_evidence(), run.error(), stats, doubts)
+    return Fit(density, run.log_evidence(), error, stats, doubts)
 
 
 @dataclass(frozen=True)
@@ -83,19 +88,41 @@ class _Run:
     def log_evidence(self) -> float:
         return float(logsumexp(self.log_weights) - np.log(len(self.log_weights)))
 
-    def error(self) -> PosteriorError:
-        scores = (self.draws - self.draws.mean(axis=(0, 1))) / (self.draws.std(axis=(0, 1)) + 1e-300)
+    @cached_property
+    def estimate(self) -> tuple[Cloud, PosteriorError]:
+        """The draws or the weighted jumps, whichever give the surer moments, and the error of those.
+
+        The jumps waste no rejected point and see more of the tails, unless their law fits poorly.
+        """
+        points = self.draws.reshape(-1, self.draws.shape[2])
+        draws, jumps = (
+            Cloud.weighted(points, np.zeros(len(points))),
+            Cloud.weighted(self.jumps, self.log_weights),
+        )
+        in_evidence = jumps.weights.std() * np.sqrt(len(jumps.weights))
+
+        def error(in_means: float, in_stds: float) -> PosteriorError:
+            return PosteriorError(*(_STANDARD_ERRORS * float(x) for x in (in_means, in_stds, in_evidence)))
+
+        scores = _scores(draws).reshape(self.draws.shape)
         squares = scores**2 / 2
-        standard_errors = (
+        of_draws = error(
             effective_size(scores).min() ** -0.5,
             np.max(squares.std(axis=(0, 1)) / np.sqrt(effective_size(squares))),
-            np.exp(self.log_weights - self.log_evidence()).std() / np.sqrt(len(self.log_weights)),
         )
-        return PosteriorError(*(_STANDARD_ERRORS * float(value) for value in standard_errors))
+        if jumps.resolution < _TRUSTED_JUMPS * len(self.jumps):
+            return draws, of_draws
+        scores = _scores(jumps)
+        of_jumps = error(*(np.sqrt(jumps.weights**2 @ x**2).max() for x in (scores, (scores**2 - 1) / 2)))
+        return (jumps, of_jumps) if of_jumps.excess < of_draws.excess else (draws, of_draws)
 
     def shortfall(self) -> float:
         """About how many times as long the run should be."""
-        return max(self.error().excess ** 2, (r_hat(self.draws).max() - 1) / (_MIXED - 1))
+        return max(self.estimate[1].excess ** 2, (r_hat(self.draws).max() - 1) / (_MIXED - 1))
+
+
+def _scores(cloud: Cloud) -> np.ndarray:
+    return (cloud.points - cloud.mean) / (np.sqrt(cloud.covariance.diagonal()) + 1e-300)
 
 
 @dataclass(frozen=True)

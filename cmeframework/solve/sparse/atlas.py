@@ -126,7 +126,7 @@ class Atlas:
         return TooLargeError(
             f"The sparse engine {what} (counts so far: {widest}). Check the model for growth without bound; "
             "or try an earlier time, a larger tol, a fixed box in StateSpace, engine='tt' if there are many "
-            f"species, simulation, or a max_memory above {self.max_memory:.3g} bytes."
+            f"species, simulate(), or a max_memory above {self.max_memory:.3g} bytes."
         )
 
     def _restart(self, states: np.ndarray) -> None:
