@@ -60,9 +60,10 @@ def _largest_difference(values: ArrayLike, exact: ArrayLike) -> float:
     return float(np.abs(np.asarray(values) - np.asarray(exact)).max())
 
 
-def _summed_difference(values: np.ndarray, exact: np.ndarray) -> float:
-    """All states that are not listed count as one."""
-    return float(np.abs(values - exact).sum() + abs(values.sum() - exact.sum()))
+def _summed_difference(distribution: cme.Distribution, values: np.ndarray, exact: np.ndarray) -> float:
+    """All states that are not listed count as one. Probability that was lost is in none of them."""
+    total = distribution.marginal(distribution.network.species[0]).sum()
+    return float(np.abs(values - exact).sum() + abs((total - values.sum()) - (1 - exact.sum())))
 
 
 def _peak_error(values: np.ndarray, exact: np.ndarray, limit: float) -> Error:
@@ -110,7 +111,7 @@ class ListedForward(ForwardProblem):
 
     def distance(self, distribution: cme.Distribution) -> float:
         states, exact = listed_states(self.name)
-        return _summed_difference(distribution.pmf(states), exact)
+        return _summed_difference(distribution, distribution.pmf(states), exact)
 
     def errors_of(self, pmf: Callable[[np.ndarray], np.ndarray]) -> list[Error]:
         states, exact = listed_states(self.name)
@@ -135,7 +136,7 @@ class Cascade(ForwardProblem):
         return [reported / self.distance(result.at(self.time))]
 
     def distance(self, distribution: cme.Distribution) -> float:
-        return _summed_difference(*self._first_three(distribution))
+        return _summed_difference(distribution, *self._first_three(distribution))
 
     @staticmethod
     def _first_three(distribution: cme.Distribution) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +197,7 @@ class StiffPair(ForwardProblem):
         return [_peak_error(*self._probabilities(result.at(self.time)), 2.9e-5)]
 
     def distance(self, distribution: cme.Distribution) -> float:
-        return _summed_difference(*self._probabilities(distribution))
+        return _summed_difference(distribution, *self._probabilities(distribution))
 
     def _probabilities(self, distribution: cme.Distribution) -> tuple[np.ndarray, np.ndarray]:
         birth, forth, back, death = distribution.network.parameters.values()
@@ -232,7 +233,7 @@ class SmoothingProblem(ObservedProblem):
         for time in self.times[:: len(self.times) // 8]:
             exact = finer.at(time).table(*self.network().species)
             values = result.at(time).pmf(exact.index.to_frame().to_numpy())
-            distances.append(_summed_difference(values, exact.to_numpy()))
+            distances.append(_summed_difference(result.at(time), values, exact.to_numpy()))
         return [result.error.total / max(distances)]
 
     def errors_of(self, mean: ArrayLike, sd: ArrayLike, log_likelihood: float) -> list[Error]:
