@@ -138,7 +138,7 @@ def fitted(name, method, engine="auto", **options):
     return posterior, dense_answer(name).error_of(posterior.mean(), posterior.std(), posterior.log_evidence)
 
 
-@pytest.mark.filterwarnings("error::cmeframework.CMEWarning")
+@pytest.mark.filterwarnings("error::cmeframework.CMEWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", HARD)
 def test_agrees_with_a_dense_grid(name, method):

@@ -328,6 +328,8 @@ def _difference(first: _Result, second: _Result, factor: float = 1.0) -> Posteri
         return PosteriorError(np.inf, np.inf, np.inf)
     (mean, covariance), (other_mean, other_covariance) = density.moments, other.moments
     std, other_std = np.sqrt(np.diag(covariance)), np.sqrt(np.diag(other_covariance))
+    if not (std > 0).all():  # nor a variance, where negative noise in the tails cancels it
+        return PosteriorError(np.inf, np.inf, np.inf)
     return PosteriorError(
         factor * float(np.max(np.abs(mean - other_mean) / std)),
         factor * float(np.max(np.abs(other_std / std - 1))),
