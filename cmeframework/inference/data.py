@@ -11,6 +11,7 @@ import pandas as pd
 
 from cmeframework.errors import DataError, ModelError, suggestion
 from cmeframework.solve.views import html_view
+from cmeframework.spelling import headers_for
 
 if TYPE_CHECKING:
     from cmeframework.solve.initial import Initial
@@ -111,10 +112,8 @@ class Table:
         return f" of data set {'/'.join(map(str, self.path))}" if self.path else ""
 
     def find(self, name: str) -> Hashable | None:
-        """The column called `name`, or else the only one that differs from it in letter case alone."""
-        columns = list(self.frame.columns)
-        matches = [column for column in columns if column == name]
-        matches = matches or [column for column in columns if str(column).casefold() == name.casefold()]
+        """The column called `name`, or else the only one that differs from it in letter case or spaces."""
+        matches = headers_for(name, self.frame.columns)
         if len(matches) > 1:
             raise DataError(
                 f"The columns {' and '.join(map(repr, matches))}{self.place} could each be {name!r}. "

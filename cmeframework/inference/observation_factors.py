@@ -15,6 +15,7 @@ from cmeframework.inference.observation import ObservationModel, checked_observa
 from cmeframework.inference.observation_models import is_columnwise
 from cmeframework.model import formula
 from cmeframework.solve.protocol import Factor
+from cmeframework.spelling import headers_for
 
 if TYPE_CHECKING:
     from cmeframework.inference.data import Table
@@ -230,7 +231,7 @@ class _MissingColumn(KeyError):
 
 
 class _Row(Mapping[str, Any]):
-    """A row's cells. A name also finds the only column that differs from it in letter case alone."""
+    """A row's cells. A name also finds the only column that differs from it in letter case or spaces."""
 
     def __init__(self, cells: dict[str, Any]) -> None:
         self._cells = cells
@@ -238,7 +239,7 @@ class _Row(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         if name in self._cells:
             return self._cells[name]
-        matches = [column for column in self._cells if column.casefold() == str(name).casefold()]
+        matches = headers_for(str(name), self._cells)
         if len(matches) != 1:
             raise _MissingColumn(f"{name!r}. {suggestion(name, self._cells)}")
         return self._cells[matches[0]]

@@ -15,6 +15,7 @@ from cmeframework.errors import CMEWarning, DataError, suggestion
 from cmeframework.io.header import Table, find_table, label
 from cmeframework.io.numerals import Numeral, marks_fitting_counts, marks_keeping_order, marks_shown
 from cmeframework.io.sheets import Cell, read_sheets
+from cmeframework.spelling import headers_for, spells
 from cmeframework.storage import PathLike
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
@@ -185,13 +186,12 @@ def _check_shape(table: Table, source: str) -> None:
 def _chosen_names(table: Table, wanted: Sequence[str] | None, source: str) -> list[str]:
     names = [name for name in table.names if name]
     if wanted is not None:
-        folded = {name.casefold() for name in names}
         for name in wanted:
-            if name.casefold() not in folded:
+            if not headers_for(name, names):
                 hint = f"{suggestion(name, names)} A column can be given that name with `rename`."
                 raise DataError(f"{source} has no column {name!r}. {hint}")
-        kept = {"time", "trajectory", *(name.casefold() for name in wanted)}
-        names = [name for name in names if name.casefold() in kept]
+        kept = ["time", "trajectory", *wanted]
+        names = [header for header in names if any(spells(header, name) for name in kept)]
     for name, count in Counter(names).items():
         if count > 1:
             raise DataError(

@@ -62,6 +62,17 @@ def test_products_observables_letter_case_and_empty_cells():
     assert log_likelihood(model, data, network) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.parametrize("name", ["freeProtein", "free_protein"])
+def test_spaces_in_a_header_stand_for_nothing_or_underscores(name, tmp_path):
+    network, model = dimers(observables={name: "Protein"}), cme.GaussianObservation({name: 1.0})
+    expected = log_likelihood(GAUSSIAN, pd.DataFrame({"time": [1], "Protein": [2.5]}), network)
+    (path := tmp_path / "table.csv").write_text("time,Free Protein,remark\n1,2.5,fine\n")
+    data = cme.read_observations(path, columns=[name])
+    assert log_likelihood(model, data, network) == pytest.approx(expected, abs=1e-9)
+    with pytest.raises(cme.DataError, match="could each be"):
+        log_likelihood(model, data.assign(**{name.upper(): 1.0}), network)
+
+
 def test_without_columns_empty_cells_arrive_as_nan():
     model = model_returning(
         lambda y, x, _: 0.0 if np.isnan(y["signal"]) else stats.norm.logpdf(y["signal"], x)
