@@ -30,7 +30,7 @@ from cmeframework.inference.methods.peaks import find_peaks
 from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
 from cmeframework.inference.point_estimate import PointEstimate, maximise
 from cmeframework.inference.posterior import Posterior
-from cmeframework.inference.posterior_flags import leaning_bounds
+from cmeframework.inference.posterior.flags import leaning_bounds
 from cmeframework.inference.prediction import HiddenStates, replicate
 from cmeframework.inference.smoother import Smoother
 from cmeframework.solve import TimeIntegrator
@@ -264,9 +264,12 @@ class PosteriorEstimator:
             batch_sizes.append(len(points))
             return evaluate(points)
 
+        def fresh(points: np.ndarray) -> np.ndarray:
+            return self._likelihood(data)(points)
+
         try:
             yield (
-                Problem(self._priors, counted, start, self._integrator.settings, likelihood.courses),
+                Problem(self._priors, counted, start, self._integrator.settings, likelihood.courses, fresh),
                 batch_sizes,
             )
         except NoPossibleStart:

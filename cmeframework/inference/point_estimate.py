@@ -69,7 +69,7 @@ def maximise(
         points = variables.inverse(free)
         return log_likelihood(points) + (space.log_prior(points) if with_prior else 0)
 
-    top = max((climb(height, peak.summit.point, _TOLERANCE) for peak in peaks), key=lambda top: top.height)
+    top = max((climb(height, peak.maximum.point, _TOLERANCE) for peak in peaks), key=lambda top: top.height)
     point, index = variables.inverse(top.point), pd.Index(space.names, name="parameter")
 
     values, axes = np.linalg.eigh(top.curvature)

@@ -10,10 +10,10 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.inference.densities.spline_density import SplineDensity
 from cmeframework.inference.methods.cross import fit_cross
 from cmeframework.inference.methods.interface import ACCURACY, Fit
 from cmeframework.inference.methods.mcmc import fit_mcmc
+from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.storage import read_archive, write_archive
 from cmeframework.tt import TensorTrain

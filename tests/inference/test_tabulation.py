@@ -5,20 +5,20 @@ import pytest
 from scipy import stats
 
 from cmeframework import ParameterSpace
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.warp_fitting import linear_warp
 from cmeframework.inference.methods import tabulation
+from cmeframework.inference.posterior.map_fitting import linear_map
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.coordinates import IDENTITY
 
 
 def tabulated(log_density, size):
     space = ParameterSpace({f"k{i}": stats.norm() for i in range(size)})
     corners = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
-    warp, wider = (
-        linear_warp(space, Cloud.weighted(width * corners, np.zeros(2 * size)), [IDENTITY] * size)
+    mapping, wider = (
+        linear_map(space, WeightedSample.weighted(width * corners, np.zeros(2 * size)), [IDENTITY] * size)
         for width in (0.9, 1.2)
     )
-    return tabulation.tabulate(log_density, warp, wider, 0.35, np.random.default_rng(0))
+    return tabulation.tabulate(log_density, mapping, wider, 0.35, np.random.default_rng(0))
 
 
 def normal(points):
@@ -47,8 +47,8 @@ def test_blemishes_without_mass_do_not_matter(grids):
     assert max(component.spline.train.ranks) <= 2
     assert error.excess < 0.35
     assert component.log_mass == pytest.approx(0, abs=0.005)
-    np.testing.assert_allclose(component.cloud.mean, 0, atol=0.01)
-    np.testing.assert_allclose(component.cloud.covariance, np.eye(4), atol=0.015)
+    np.testing.assert_allclose(component.weighted_sample.mean, 0, atol=0.01)
+    np.testing.assert_allclose(component.weighted_sample.covariance, np.eye(4), atol=0.015)
     assert len(grids) == 1
 
 

@@ -17,7 +17,7 @@ _MAX_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Summit:
+class LocalMaximum:
     """Where a climb ended. `curvature` is minus the Hessian there."""
 
     point: np.ndarray
@@ -31,7 +31,7 @@ def climb(
     start: np.ndarray,
     tolerance: float,
     is_known: Callable[[np.ndarray], bool] = lambda point: False,
-) -> Summit:
+) -> LocalMaximum:
     """Go uphill until a step promises less than `tolerance`, or until the point `is_known`.
 
     The variables should be scaled so that a change of 1 is large but not wild. Steps start no longer than
@@ -41,7 +41,7 @@ def climb(
     frame = np.eye(len(start)) * _STENCIL / 4
     for _ in range(_MAX_STEPS):
         height, slope, curvature = _derivatives(function, point, frame)
-        summit = Summit(point, height, curvature, converged=True)
+        maximum = LocalMaximum(point, height, curvature, converged=True)
         values, axes = np.linalg.eigh(curvature)
         fitting = axes * _STENCIL / np.sqrt(np.maximum(np.abs(values), 1))
         was_too_wide = np.linalg.norm(np.linalg.solve(fitting, frame), 2) > 5
@@ -51,7 +51,7 @@ def climb(
         if slope @ full - full @ curvature @ full / 2 < tolerance:
             if was_too_wide:
                 continue
-            return summit
+            return maximum
         radius = min(radius, float(np.linalg.norm(full)))
         steps = np.array([_model_step(values, axes, slope, radius * share) for share in _STEP_SHARES])
         heights = tentatively(function, point + steps)
@@ -59,10 +59,10 @@ def climb(
             point = point + steps[heights.argmax()]
             radius = min(3 * radius * _STEP_SHARES[heights.argmax()], _LONGEST_STEP)
             if is_known(point):
-                return Summit(point, float(heights.max()), curvature, converged=False)
+                return LocalMaximum(point, float(heights.max()), curvature, converged=False)
         elif (radius := radius / 32) < 1e-3 * np.linalg.norm(frame, axis=0).min():
             break
-    return Summit(summit.point, summit.height, summit.curvature, converged=False)
+    return LocalMaximum(maximum.point, maximum.height, maximum.curvature, converged=False)
 
 
 def tentatively(function: LogFunction, points: np.ndarray) -> np.ndarray:

@@ -15,9 +15,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from cmeframework.errors import SolverError
-from cmeframework.inference.densities.cloud import Cloud, even_levels
-from cmeframework.inference.densities.warp_fitting import fit_warp
-from cmeframework.inference.densities.warped_density import Component, WarpedDensity
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.gaussian_process import Scales
 from cmeframework.inference.methods.importance import discrepancy, flattened, follow, log_proposal, propose
@@ -25,6 +22,9 @@ from cmeframework.inference.methods.interface import Fit, LogFunction, Posterior
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
 from cmeframework.inference.methods.surrogate import Surrogate
 from cmeframework.inference.methods.tabulation import tabulate
+from cmeframework.inference.posterior.map_fitting import fit_map
+from cmeframework.inference.posterior.mapped_density import Component, MappedDensity
+from cmeframework.inference.posterior.weighted_sample import WeightedSample, even_levels
 from cmeframework.solve.arguments import checked_count
 
 # Errors, as multiples of the accuracy aimed at.
@@ -45,7 +45,7 @@ def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: in
     with problem.with_progress(expected=150 * (len(problem.space) + 1)) as problem:
         peaks = find_peaks(problem, rng)
         results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
-    density = WarpedDensity(problem.space, [component for component, _ in results])
+    density = MappedDensity(problem.space, [component for component, _ in results])
     error = _combined_error(density.shares, [error for _, error in results]) + _UNSEEN
     _require_useful(error)
     trains = [component.spline.train for component in density.components]
@@ -85,9 +85,9 @@ class _Region:
 
         peak = peaks[index]
         outline = self._variables.inverse(peak.spread(1024, self._power**-0.5, rng))
-        self._wider = fit_warp(problem.space, Cloud.weighted(outline, np.zeros(len(outline))))
+        self._wider = fit_map(problem.space, WeightedSample.weighted(outline, np.zeros(len(outline))))
         first_round = outline[: (dimension + 1) * (dimension + 2) + 24]
-        self._points = np.vstack([self._variables.inverse(peak.summit.point), first_round])
+        self._points = np.vstack([self._variables.inverse(peak.maximum.point), first_round])
         self._values = problem.log_likelihood(self._points)
         self._scales: dict[str, Scales] = {}
         self._learn()
@@ -110,11 +110,11 @@ class _Region:
 
     def _explore(self, size: int) -> PosteriorError:
         """Evaluate a round where the surrogate expects weight, and learn. Returns the earlier error."""
-        self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
+        self._wider, sample = follow(self._log_widened, self._wider, self._rng)
         ventures = self._ventures(int(_VENTURE_SHARE * size))
-        points = np.vstack([np.unique(cloud.thinned(size - len(ventures)), axis=0), ventures])
+        points = np.vstack([np.unique(sample.thinned(size - len(ventures)), axis=0), ventures])
         log_drawn = np.logaddexp(
-            np.log1p(-_VENTURE_SHARE) + self._log_widened(points) - cloud.log_mean_weight,
+            np.log1p(-_VENTURE_SHARE) + self._log_widened(points) - sample.log_mean_weight,
             np.log(_VENTURE_SHARE) + log_proposal(self._wider, points, _VENTURE_WIDENING),
         )
         log_true = self._log_weight(points) + self._evaluate(points)
@@ -130,12 +130,12 @@ class _Region:
 
     def _conclude(self, allowed: float) -> tuple[Component, PosteriorError]:
         """Build the tensor train, and measure its error against the surrogate and fresh likelihoods."""
-        self._wider, cloud = follow(self._log_widened, self._wider, self._rng)
-        narrowing = self._log_approximate(cloud.points) - self._log_widened(cloud.points)
-        log_weights = np.log(cloud.weights + 1e-300) + narrowing
-        warp = fit_warp(self._problem.space, flattened(cloud.points, log_weights, 100))
+        self._wider, sample = follow(self._log_widened, self._wider, self._rng)
+        narrowing = self._log_approximate(sample.points) - self._log_widened(sample.points)
+        log_weights = np.log(sample.weights + 1e-300) + narrowing
+        mapping = fit_map(self._problem.space, flattened(sample.points, log_weights, 100))
         examined = self._examined_density()
-        component, tabulation_error = tabulate(examined, warp, self._wider, allowed, self._rng)
+        component, tabulation_error = tabulate(examined, mapping, self._wider, allowed, self._rng)
 
         size = max(self._least_round, len(self._points) // 4)
         scores = ndtri(even_levels(size, self._dimension, self._rng))

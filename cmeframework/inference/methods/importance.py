@@ -1,14 +1,14 @@
-"""Importance sampling from a warp, and the errors that it reveals in an approximate posterior."""
+"""Importance sampling from a map, and the errors that it reveals in an approximate posterior."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.special import ndtri
 
-from cmeframework.inference.densities.cloud import Cloud, even_levels
-from cmeframework.inference.densities.warp import Warp
-from cmeframework.inference.densities.warp_fitting import fit_warp
 from cmeframework.inference.methods.interface import LogFunction, PosteriorError
+from cmeframework.inference.posterior.map_fitting import fit_map
+from cmeframework.inference.posterior.triangular_map import TriangularMap
+from cmeframework.inference.posterior.weighted_sample import WeightedSample, even_levels
 
 _MAX_ADAPTATIONS = 8
 
@@ -19,40 +19,42 @@ def log_normal(y: np.ndarray, width: float = 1.0) -> np.ndarray:
 
 
 def propose(
-    warp: Warp, size: int, rng: np.random.Generator, widening: float = 1.0
+    mapping: TriangularMap, size: int, rng: np.random.Generator, widening: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points spread evenly over the law that the warp makes normal, and their log density."""
-    y = widening * ndtri(even_levels(size, len(warp.stages), rng))
-    points, log_jacobian = warp.from_normal(y)
+    """Points spread evenly over the law that the map makes normal, and their log density."""
+    y = widening * ndtri(even_levels(size, len(mapping.stages), rng))
+    points, log_jacobian = mapping.from_normal(y)
     return points, log_normal(y, widening) - log_jacobian
 
 
-def log_proposal(warp: Warp, points: np.ndarray, widening: float = 1.0) -> np.ndarray:
+def log_proposal(mapping: TriangularMap, points: np.ndarray, widening: float = 1.0) -> np.ndarray:
     """The log density of the law that `propose` draws from."""
-    y, log_jacobian = warp.to_normal(points)
+    y, log_jacobian = mapping.to_normal(points)
     return log_normal(y, widening) - log_jacobian
 
 
-def follow(log_density: LogFunction, warp: Warp, rng: np.random.Generator) -> tuple[Warp, Cloud]:
-    """Move a warp onto a density that is cheap to evaluate. Also returns weighted points of that density."""
-    size, best = 2048 if len(warp.stages) < 7 else 4096, 0.0
+def follow(
+    log_density: LogFunction, mapping: TriangularMap, rng: np.random.Generator
+) -> tuple[TriangularMap, WeightedSample]:
+    """Move a map onto a density that is cheap to evaluate. Also returns weighted points of that density."""
+    size, best = 2048 if len(mapping.stages) < 7 else 4096, 0.0
     for _ in range(_MAX_ADAPTATIONS):
-        points, log_drawn = propose(warp, size, rng)
+        points, log_drawn = propose(mapping, size, rng)
         log_weights = log_density(points) - log_drawn
-        cloud = Cloud.weighted(points, log_weights)
-        warp = fit_warp(warp.space, flattened(points, log_weights, size / 20))
-        if cloud.resolution > 0.4 * size or size / 20 < cloud.resolution < 1.2 * best:
+        sample = WeightedSample.weighted(points, log_weights)
+        mapping = fit_map(mapping.space, flattened(points, log_weights, size / 20))
+        if sample.resolution > 0.4 * size or size / 20 < sample.resolution < 1.2 * best:
             break
-        best = max(best, cloud.resolution)
-    return warp, cloud
+        best = max(best, sample.resolution)
+    return mapping, sample
 
 
-def flattened(points: np.ndarray, log_weights: np.ndarray, resolution: float) -> Cloud:
-    """A cloud whose weights are raised to the largest power, up to 1, that leaves this resolution."""
+def flattened(points: np.ndarray, log_weights: np.ndarray, resolution: float) -> WeightedSample:
+    """A sample whose weights are raised to the largest power, up to 1, that leaves this resolution."""
     for power in 0.7 ** np.arange(60):
-        if (cloud := Cloud.weighted(points, power * log_weights)).resolution >= resolution:
+        if (sample := WeightedSample.weighted(points, power * log_weights)).resolution >= resolution:
             break
-    return cloud
+    return sample
 
 
 def discrepancy(
@@ -65,8 +67,8 @@ def discrepancy(
     """
     logs = np.array([log_true, log_approximate]) - log_drawn
     true, approximate = np.exp(logs - logs.max())
-    cloud = Cloud.weighted(points, np.logaddexp(*logs))
-    scores = (points - cloud.mean) / np.sqrt(cloud.covariance.diagonal() + 1e-300)
+    sample = WeightedSample.weighted(points, np.logaddexp(*logs))
+    scores = (points - sample.mean) / np.sqrt(sample.covariance.diagonal() + 1e-300)
     differences = (true - approximate) / max(true.sum(), approximate.sum())
 
     def largest(functions: np.ndarray) -> float:

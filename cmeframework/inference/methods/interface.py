@@ -18,8 +18,8 @@ from cmeframework.errors import DataError
 from cmeframework.progress import progress
 
 if TYPE_CHECKING:
-    from cmeframework.inference.densities.density import Density
     from cmeframework.inference.likelihood_courses import Course
+    from cmeframework.inference.posterior.density import Density
     from cmeframework.solve.protocol import Settings
     from cmeframework.spaces.parameter_space import ParameterSpace
 
@@ -39,7 +39,8 @@ class Problem:
     space
         The parameters and their priors.
     log_likelihood
-        Maps points (rows, parameters) to their log-likelihoods, -inf where the data are impossible.
+        Maps points (rows, parameters) to their log-likelihoods: -inf where the data are impossible, and
+        NaN where the solver cannot afford a point. A point of negligible weight may get a rough value.
         Few large batches cost less than many small ones. A fit that resumes is answered from its
         checkpoint for as long as it asks for the same batches.
     start
@@ -47,6 +48,8 @@ class Problem:
     settings, courses
         The integrator's settings and the time courses, for a method that solves the equation itself.
         `courses` is `None` if the data hold snapshots.
+    fresh_log_likelihood
+        The same function from a new set-up at each call, with no shortcuts, for a last check.
     """
 
     space: ParameterSpace
@@ -54,6 +57,7 @@ class Problem:
     start: np.ndarray
     settings: Settings | None = None
     courses: Sequence[Course] | None = None
+    fresh_log_likelihood: LogFunction | None = None
 
     def log_posterior(self, points: np.ndarray) -> np.ndarray:
         """log(prior × likelihood) at points within the bounds."""

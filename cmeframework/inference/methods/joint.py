@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import eigh
 
 from cmeframework.errors import DataError, ModelError, SolverError, suggestion
-from cmeframework.inference.densities.spline_density import SplineDensity
 from cmeframework.inference.likelihood_courses import Course
 from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
 from cmeframework.inference.methods.joint_grid import Axis, Survey, survey
+from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.progress import progress
 from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.protocol import Reading, Settings

@@ -14,16 +14,16 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from cmeframework.inference.densities.chain_density import ChainDensity
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.warp import Warp
-from cmeframework.inference.densities.warp_fitting import fit_warp
 from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened, log_normal
 from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
 from cmeframework.inference.methods.mixing import effective_size, normal_ranks, r_hat
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
+from cmeframework.inference.posterior.chain_density import ChainDensity
+from cmeframework.inference.posterior.map_fitting import fit_map
+from cmeframework.inference.posterior.triangular_map import TriangularMap
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.solve.arguments import checked_count
 
 _JUMPS = 7  # steps of a cycle that draw from the fitted law
@@ -44,7 +44,7 @@ def fit_mcmc(
     with problem.with_progress(expected=min(max_evaluations, 30_000)) as problem:
         sampler = _Sampler(problem, find_peaks(problem, rng), chains, rng)
         run = sampler.run_until_accurate(max_evaluations - sampler.warm_up(max_evaluations // 2))
-        summit = sampler.summit()
+        maximum = sampler.maximum()
 
     names, agreement, sizes = problem.space.names, r_hat(run.draws), effective_size(normal_ranks(run.draws))
     stats = {
@@ -58,9 +58,9 @@ def fit_mcmc(
         f"The chains have not mixed: R-hat of {names[agreement.argmax()]!r} is {agreement.max():.3f}, and "
         f"the least effective sample size is {sizes.min():.0f}. Raise max_evaluations."
     )
-    cloud, error = run.estimate
+    sample, error = run.estimate
     density = ChainDensity(
-        problem.space, run.draws, float(sizes.min()), summit, (cloud.mean, cloud.covariance)
+        problem.space, run.draws, float(sizes.min()), maximum, (sample.mean, sample.covariance)
     )
     doubts = (unmixed,) if agreement.max() > _MIXED else ()
     return Fit(density, run.log_evidence(), error, stats, doubts)
@@ -89,15 +89,15 @@ class _Run:
         return float(logsumexp(self.log_weights) - np.log(len(self.log_weights)))
 
     @cached_property
-    def estimate(self) -> tuple[Cloud, PosteriorError]:
+    def estimate(self) -> tuple[WeightedSample, PosteriorError]:
         """The draws or the weighted jumps, whichever give the surer moments, and the error of those.
 
         The jumps waste no rejected point and see more of the tails, unless their law fits poorly.
         """
         points = self.draws.reshape(-1, self.draws.shape[2])
         draws, jumps = (
-            Cloud.weighted(points, np.zeros(len(points))),
-            Cloud.weighted(self.jumps, self.log_weights),
+            WeightedSample.weighted(points, np.zeros(len(points))),
+            WeightedSample.weighted(self.jumps, self.log_weights),
         )
         in_evidence = jumps.weights.std() * np.sqrt(len(jumps.weights))
 
@@ -121,28 +121,28 @@ class _Run:
         return max(self.estimate[1].excess ** 2, (r_hat(self.draws).max() - 1) / (_MIXED - 1))
 
 
-def _scores(cloud: Cloud) -> np.ndarray:
-    return (cloud.points - cloud.mean) / (np.sqrt(cloud.covariance.diagonal()) + 1e-300)
+def _scores(sample: WeightedSample) -> np.ndarray:
+    return (sample.points - sample.mean) / (np.sqrt(sample.covariance.diagonal()) + 1e-300)
 
 
 @dataclass(frozen=True)
 class _JumpLaw:
-    """A mixture with a warped normal law for each peak."""
+    """A mixture with a mapped normal law for each peak."""
 
-    warps: Sequence[Warp]
+    mappings: Sequence[TriangularMap]
     shares: np.ndarray
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        y = rng.standard_normal((size, len(self.warps[0].stages)))
+        y = rng.standard_normal((size, len(self.mappings[0].stages)))
         y[rng.random(size) < _WIDE_SHARE] *= _WIDENING
         parts = np.split(y, rng.multinomial(size, self.shares).cumsum()[:-1])
-        points = [warp.from_normal(part)[0] for warp, part in zip(self.warps, parts, strict=True)]
+        points = [mapping.from_normal(part)[0] for mapping, part in zip(self.mappings, parts, strict=True)]
         return rng.permutation(np.vstack(points))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         terms = []
-        for warp, share in zip(self.warps, self.shares, strict=True):
-            y, log_jacobian = warp.to_normal(points)
+        for mapping, share in zip(self.mappings, self.shares, strict=True):
+            y, log_jacobian = mapping.to_normal(points)
             wide = np.log(_WIDE_SHARE) + log_normal(y, _WIDENING)
             terms.append(
                 np.logaddexp(np.log1p(-_WIDE_SHARE) + log_normal(y), wide) + np.log(share) - log_jacobian
@@ -159,8 +159,10 @@ class _Sampler:
         self._problem, self._peaks, self._rng = problem, peaks, rng
         self._variables = FreeVariables(problem.space)
         outlines = [self._variables.inverse(peak.spread(1024, 1.2, rng)) for peak in peaks]
-        warps = [fit_warp(problem.space, Cloud.weighted(points, np.zeros(1024))) for points in outlines]
-        self._law = _JumpLaw(warps, np.full(len(peaks), 1 / len(peaks)))
+        mappings = [
+            fit_map(problem.space, WeightedSample.weighted(points, np.zeros(1024))) for points in outlines
+        ]
+        self._law = _JumpLaw(mappings, np.full(len(peaks), 1 / len(peaks)))
         self._walk_axes, self._walk_scale = peaks[0].axes, 2.4 / np.sqrt(len(problem.space))
         self._points = self._law.draw(chains, rng)
         self._heights = problem.log_posterior(self._points)
@@ -177,7 +179,7 @@ class _Sampler:
             self._adapt(run)
             before, efficiency = (
                 efficiency,
-                Cloud.weighted(run.jumps, run.log_weights).resolution / len(run.jumps),
+                WeightedSample.weighted(run.jumps, run.log_weights).resolution / len(run.jumps),
             )
             if (stage and 0.2 < efficiency < 1.2 * before) or spent + cycles * cycle > budget:
                 break
@@ -196,7 +198,7 @@ class _Sampler:
         draws, jumps, log_weights = zip(*(self._cycle() for _ in range(cycles)), strict=True)
         return _Run(np.concatenate(draws, axis=1), np.vstack(jumps), np.concatenate(log_weights))
 
-    def summit(self) -> np.ndarray:
+    def maximum(self) -> np.ndarray:
         """The mode, climbed from the highest point that was met."""
         variables = self._variables
         top = climb(
@@ -235,14 +237,14 @@ class _Sampler:
     def _adapt(self, run: _Run) -> None:
         space, least = self._problem.space, min(20 * len(self._problem.space) + 40, len(run.jumps) / 4)
         parts = run.log_weights + log_shares(self._peaks, self._variables(run.jumps))
-        clouds = [flattened(run.jumps, log_weights, least / len(parts)) for log_weights in parts]
+        samples = [flattened(run.jumps, log_weights, least / len(parts)) for log_weights in parts]
         masses = logsumexp(parts, axis=1)
         shares = 0.9 * np.exp(masses - logsumexp(masses)) + 0.1 / len(masses)
-        self._law = _JumpLaw([fit_warp(space, cloud) for cloud in clouds], shares / shares.sum())
+        self._law = _JumpLaw([fit_map(space, sample) for sample in samples], shares / shares.sum())
 
-        main = clouds[masses.argmax()]
+        main = samples[masses.argmax()]
         values, axes = np.linalg.eigh(
-            Cloud(self._variables(main.points), main.weights, main.resolution).covariance
+            WeightedSample(self._variables(main.points), main.weights, main.resolution).covariance
         )
         self._walk_axes = axes * np.sqrt(values.clip(min=0))
         if run.cycles > 1:

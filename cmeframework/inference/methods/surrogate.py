@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.warp import Warp
-from cmeframework.inference.densities.warp_fitting import linear_warp
 from cmeframework.inference.methods.gaussian_process import FIRST_SCALES, GaussianProcess, Scales
+from cmeframework.inference.posterior.map_fitting import linear_map
+from cmeframework.inference.posterior.triangular_map import TriangularMap
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.coordinates import IDENTITY, LOGARITHM
 
 _FLOOR = 14.0  # points this far below the bulk of the posterior only tell the surrogate to stay low
@@ -23,7 +23,7 @@ class Surrogate:
 
     Parameters
     ----------
-    warp
+    map
         Follows the shape of the posterior, as far as that is known.
     depths
         How far the log posterior at each point lies below the highest.
@@ -31,12 +31,12 @@ class Surrogate:
         The attribute `scales` of the last surrogate, from which the search for the new ones starts.
     """
 
-    _frame: Warp
+    _frame: TriangularMap
     _process: GaussianProcess
 
     def __init__(
         self,
-        warp: Warp,
+        mapping: TriangularMap,
         points: np.ndarray,
         values: np.ndarray,
         depths: np.ndarray,
@@ -49,7 +49,7 @@ class Surrogate:
         floor = max(_FLOOR, enough[np.isfinite(enough)][-1])
         used = depths <= floor
         noise = 2e-3 * np.exp(np.minimum(depths, _FLOOR) / 2) + 0.05 * np.maximum(depths - _FLOOR, 0)
-        self._choose(_frames(warp, points[used]), points[used], values[used], noise[used], scales)
+        self._choose(_frames(mapping, points[used]), points[used], values[used], noise[used], scales)
         self._radius = 1.25 * np.linalg.norm(self._frame.residuals(points[used])[1], axis=0).max() + 0.5
         self.ceiling = values[used].max() + 2
 
@@ -72,13 +72,13 @@ class Surrogate:
 
     def _choose(
         self,
-        frames: Mapping[str, Warp],
+        frames: Mapping[str, TriangularMap],
         points: np.ndarray,
         values: np.ndarray,
         noise: np.ndarray,
         scales: Mapping[str, Scales],
     ) -> None:
-        def tuned(frame: Warp, start: Scales, count: int) -> GaussianProcess:
+        def tuned(frame: TriangularMap, start: Scales, count: int) -> GaussianProcess:
             rows = np.linspace(0, len(points) - 1, min(count, len(points))).astype(int)
             return GaussianProcess.tuned(*frame.residuals(points[rows]), values[rows], noise[rows], start)
 
@@ -95,12 +95,12 @@ class Surrogate:
             )
 
 
-def _frames(warp: Warp, points: np.ndarray) -> dict[str, Warp]:
+def _frames(mapping: TriangularMap, points: np.ndarray) -> dict[str, TriangularMap]:
     """The posterior's own variables, and those in which likelihoods are often simple."""
-    space, cloud = warp.space, Cloud.weighted(points, np.zeros(len(points)))
+    space, sample = mapping.space, WeightedSample.weighted(points, np.zeros(len(points)))
     logarithms = [LOGARITHM if prior.lower >= 0 else IDENTITY for prior in space.priors]
     return {
-        "warped": warp,
-        "logarithmic": linear_warp(space, cloud, logarithms),
-        "plain": linear_warp(space, cloud, [IDENTITY] * len(space)),
+        "warped": mapping,
+        "logarithmic": linear_map(space, sample, logarithms),
+        "plain": linear_map(space, sample, [IDENTITY] * len(space)),
     }

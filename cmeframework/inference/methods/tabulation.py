@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import softmax
 
 from cmeframework.errors import SolverError
-from cmeframework.inference.densities.spline_train import SplineTrain
-from cmeframework.inference.densities.warp import Warp
-from cmeframework.inference.densities.warped_density import Component
 from cmeframework.inference.methods.importance import discrepancy, propose
 from cmeframework.inference.methods.interface import LogFunction, PosteriorError
+from cmeframework.inference.posterior.mapped_density import Component
+from cmeframework.inference.posterior.spline_train import SplineTrain
+from cmeframework.inference.posterior.triangular_map import TriangularMap
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain
 from cmeframework.tt.interpolation import cross
@@ -25,22 +25,26 @@ _HEADROOM = 1.0  # in the logarithm, over the highest of the points that matter
 
 
 def tabulate(
-    log_density: LogFunction, warp: Warp, wider: Warp, allowed: float, rng: np.random.Generator
+    log_density: LogFunction,
+    mapping: TriangularMap,
+    wider: TriangularMap,
+    allowed: float,
+    rng: np.random.Generator,
 ) -> tuple[Component, PosteriorError]:
-    """The density in the variables of `warp`, and its error at points from the `wider` one.
+    """The density in the variables of `mapping`, and its error at points from the `wider` one.
 
     The grid is refined until that error is `allowed` times the accuracy aimed at, or stops falling.
     """
     points, log_drawn = propose(wider, _CHECKS, rng)
     exact = log_density(points)
-    y, log_jacobian = warp.to_normal(points)
-    tensor = _Tensor(log_density, warp, y, exact + log_jacobian, exact - log_drawn)
+    y, log_jacobian = mapping.to_normal(points)
+    tensor = _Tensor(log_density, mapping, y, exact + log_jacobian, exact - log_drawn)
     results: list[tuple[Component, PosteriorError]] = []
     for reach, size, tol in _RESOLUTIONS:
         spline, converged = tensor.interpolate(BSplineBasis(-reach, reach, size, degree=3), tol, rng)
         if not 0 < (integral := spline.integral()) < np.inf:
             break
-        component = Component(warp, spline.normalised(), float(tensor.log_scale + np.log(integral)))
+        component = Component(mapping, spline.normalised(), float(tensor.log_scale + np.log(integral)))
         results.append((component, discrepancy(points, log_drawn, exact, component.log_values(points))))
         excesses = [error.excess for _, error in results]
         # A finer grid cures the error of the splines. It only makes high ranks dearer.
@@ -65,9 +69,14 @@ class _Tensor:
     """
 
     def __init__(
-        self, log_density: LogFunction, warp: Warp, y: np.ndarray, logs: np.ndarray, log_weights: np.ndarray
+        self,
+        log_density: LogFunction,
+        mapping: TriangularMap,
+        y: np.ndarray,
+        logs: np.ndarray,
+        log_weights: np.ndarray,
     ) -> None:
-        self._log_density, self._warp, self.log_scale = log_density, warp, logs.max()
+        self._log_density, self._mapping, self.log_scale = log_density, mapping, logs.max()
         log_reference = _log_reference(y).sum(axis=1)
         ratios, weights = logs - log_reference, softmax(log_weights) * (1 + (y**2).max(axis=1))
         order = np.argsort(-ratios)
@@ -79,10 +88,10 @@ class _Tensor:
         self, basis: BSplineBasis, tol: float, rng: np.random.Generator
     ) -> tuple[SplineTrain, bool]:
         """The density over exp(`log_scale`), and whether cross approximation at the nodes converged."""
-        at_nodes, dimension = _log_reference(basis.nodes), len(self._warp.stages)
+        at_nodes, dimension = _log_reference(basis.nodes), len(self._mapping.stages)
 
         def entries(indices: np.ndarray) -> np.ndarray:
-            points, log_jacobian = self._warp.from_normal(basis.nodes[indices])
+            points, log_jacobian = self._mapping.from_normal(basis.nodes[indices])
             log_reference = at_nodes[indices].sum(axis=1)
             logs = np.minimum(self._log_density(points) + log_jacobian, self._log_cap + log_reference)
             return np.exp(np.minimum(logs - log_reference / 2 - self.log_scale, 200))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.density import Density
+from cmeframework.inference.posterior.density import Density
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 
 _POINTS = 4096
 
@@ -34,9 +34,9 @@ def identifiability(density: Density) -> dict[str, str]:
     The parameters are carried to variables that are independent and standard normal under the prior.
     The posterior variance along any direction is then the share of the prior's that the data leave.
     """
-    names, points = density.space.names, density.cloud.thinned(_POINTS)
+    names, points = density.space.names, density.weighted_sample.thinned(_POINTS)
     levels = [prior.cdf(column) for prior, column in zip(density.space.priors, points.T, strict=True)]
-    scores = Cloud.weighted(ndtri(np.clip(levels, 1e-15, 1 - 1e-15)).T, np.zeros(_POINTS))
+    scores = WeightedSample.weighted(ndtri(np.clip(levels, 1e-15, 1 - 1e-15)).T, np.zeros(_POINTS))
     variances = np.maximum(scores.covariance.diagonal(), 1e-300)
     shares, directions = np.linalg.eigh(scores.covariance)
     left_open = directions**2 @ np.where(shares > 0.3, shares, 0) / variances

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class WeightedSample:
     """Points (rows, parameters), with weights that sum to 1.
 
     `resolution` is about the number of evenly spread points that would describe the distribution as well.
@@ -22,7 +22,7 @@ class Cloud:
     log_mean_weight: float = 0.0  # before they were scaled to a sum of 1
 
     @classmethod
-    def weighted(cls, points: np.ndarray, log_weights: np.ndarray) -> Cloud:
+    def weighted(cls, points: np.ndarray, log_weights: np.ndarray) -> WeightedSample:
         """From the logarithms of weights in any scale."""
         log_total = float(logsumexp(log_weights))
         weights = np.exp(log_weights - log_total)
@@ -54,7 +54,7 @@ class Cloud:
         return self.points[self._picks(size)]
 
     def representatives(self, size: int) -> np.ndarray:
-        """Few points, each chosen to bring the averages of smooth functions closest to the cloud's."""
+        """Few points, each chosen to bring the averages of smooth functions closest to the sample's."""
         values, axes = np.linalg.eigh((self.normal_scores.T * self.weights) @ self.normal_scores)
         candidates = self._picks(4096)
         white = self.normal_scores[candidates] @ axes / np.sqrt(values.clip(min=1e-12))

@@ -13,12 +13,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmeframework.errors import CMEError, DataError, ModelError
-from cmeframework.inference.densities.chain_density import ChainDensity
-from cmeframework.inference.densities.density import Density
-from cmeframework.inference.densities.spline_density import SplineDensity
-from cmeframework.inference.densities.warped_density import WarpedDensity
 from cmeframework.inference.methods.interface import PosteriorError
-from cmeframework.inference.posterior_flags import identifiability, leaning_bounds
+from cmeframework.inference.posterior.chain_density import ChainDensity
+from cmeframework.inference.posterior.density import Density
+from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
+from cmeframework.inference.posterior.mapped_density import MappedDensity
+from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.solve.arguments import checked_count, checked_rng
 from cmeframework.solve.views import html_view
 from cmeframework.spaces.parameter_space import ParameterSpace
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
 
 _KIND, _VERSION = "posterior", 1
-_FORMS: dict[str, type[Density]] = {form.form: form for form in (SplineDensity, WarpedDensity, ChainDensity)}
+_FORMS: dict[str, type[Density]] = {form.form: form for form in (SplineDensity, MappedDensity, ChainDensity)}
 _PLAIN_FIELDS = ("log_evidence", "method", "engine", "seed", "stats", "settings")
 
 
@@ -151,7 +151,7 @@ class Posterior:
 
     def representatives(self, size: int = 48) -> pd.DataFrame:
         """Points chosen so that averaging a smooth function over them beats as many random draws."""
-        points = self._density.cloud.representatives(checked_count("size", size))
+        points = self._density.weighted_sample.representatives(checked_count("size", size))
         return pd.DataFrame(points, columns=list(self.names))
 
     @property

@@ -1,6 +1,6 @@
 """A change of variables that brings a distribution with one peak close to a standard normal one.
 
-Parameter by parameter, in the warp's order:
+Parameter by parameter, in the map's order:
 
 1. x is a power or the logarithm of θ.
 2. t is x less its regression on the earlier x, over the residual spread, which may vary with them too.
@@ -59,7 +59,7 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Warp:
+class TriangularMap:
     """The map between parameter values θ and near-normal variables y."""
 
     space: ParameterSpace
@@ -98,11 +98,11 @@ class Warp:
         return points, log_jacobian
 
     def to_list(self) -> list[dict[str, Any]]:
-        """Plain data, from which `from_list` rebuilds the warp."""
+        """Plain data, from which `from_list` rebuilds the map."""
         return [asdict(stage) for stage in self.stages]
 
     @classmethod
-    def from_list(cls, space: ParameterSpace, stored: list[dict[str, Any]]) -> Warp:
+    def from_list(cls, space: ParameterSpace, stored: list[dict[str, Any]]) -> TriangularMap:
         """The inverse of `to_list`."""
         stages = (
             Stage(**{**stage, "coordinate": coordinate_from_dict(stage["coordinate"])}) for stage in stored

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.cloud_marginal import cloud_marginal
+from cmeframework.inference.posterior.sample_marginal import sample_marginal
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.parameter_space import ParameterSpace
 
 Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -19,7 +19,7 @@ Stored = tuple[dict[str, Any], dict[str, np.ndarray]]
 class Density(ABC):
     """A normalised density over a parameter space.
 
-    Moments, quantiles and marginals come from its `cloud`, unless a subclass knows them exactly.
+    Moments, quantiles and marginals come from its `weighted_sample`, unless a subclass knows them exactly.
     """
 
     form: ClassVar[str]  # names the subclass in a saved file
@@ -27,7 +27,7 @@ class Density(ABC):
 
     @property
     @abstractmethod
-    def cloud(self) -> Cloud:
+    def weighted_sample(self) -> WeightedSample:
         """Weighted points that stand for the density. They are the same at every call."""
 
     @abstractmethod
@@ -52,15 +52,15 @@ class Density(ABC):
     @cached_property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the covariance."""
-        return self.cloud.mean, self.cloud.covariance
+        return self.weighted_sample.mean, self.weighted_sample.covariance
 
     def quantiles(self, column: int, levels: np.ndarray) -> np.ndarray:
         """The quantiles of one parameter."""
-        return self.cloud.quantiles(column, levels)
+        return self.weighted_sample.quantiles(column, levels)
 
     def marginal(self, columns: Sequence[int], grids: Sequence[np.ndarray]) -> np.ndarray:
         """The density of one or two parameters on the product of their grids."""
-        return cloud_marginal(self.space, self.cloud, columns, grids)
+        return sample_marginal(self.space, self.weighted_sample, columns, grids)
 
     def mode(self) -> np.ndarray:
         """The highest point, among those where the density has weight enough to be trusted."""
@@ -68,7 +68,7 @@ class Density(ABC):
 
         columns = range(len(self.space))
         lower, upper = np.transpose([self.quantiles(k, np.array([1e-4, 1 - 1e-4])) for k in columns])
-        candidates = self.cloud.thinned(2048).clip(lower, upper)
+        candidates = self.weighted_sample.thinned(2048).clip(lower, upper)
         start = candidates[np.argmax(self.log_values(candidates))]
         scale = np.array([np.diff(self.quantiles(k, np.array([0.16, 0.84])))[0] / 2 for k in columns])
         shifts = 1e-5 * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])

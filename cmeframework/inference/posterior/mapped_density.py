@@ -10,38 +10,38 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from cmeframework.inference.densities.cloud import Cloud, quadrature_levels
-from cmeframework.inference.densities.cloud_marginal import cloud_marginal
-from cmeframework.inference.densities.density import Density, Stored
-from cmeframework.inference.densities.spline_train import SplineTrain
-from cmeframework.inference.densities.warp import Warp
+from cmeframework.inference.posterior.density import Density, Stored
+from cmeframework.inference.posterior.sample_marginal import sample_marginal
+from cmeframework.inference.posterior.spline_train import SplineTrain
+from cmeframework.inference.posterior.triangular_map import TriangularMap
+from cmeframework.inference.posterior.weighted_sample import WeightedSample, quadrature_levels
 from cmeframework.spaces.parameter_space import ParameterSpace
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
-    """`exp(log_mass)` times the law of the parameters when the warp's variables have the density `spline`."""
+    """`exp(log_mass)` times the law of the parameters when the map's variables have the density `spline`."""
 
-    warp: Warp
+    mapping: TriangularMap
     spline: SplineTrain
     log_mass: float
 
     @cached_property
-    def cloud(self) -> Cloud:
-        levels, log_weights = quadrature_levels(len(self.warp.stages))
-        return Cloud.weighted(self.transport(levels), log_weights)
+    def weighted_sample(self) -> WeightedSample:
+        levels, log_weights = quadrature_levels(len(self.mapping.stages))
+        return WeightedSample.weighted(self.transport(levels), log_weights)
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
-        y, log_jacobian = self.warp.to_normal(self.warp.space.inside(points))
+        y, log_jacobian = self.mapping.to_normal(self.mapping.space.inside(points))
         with np.errstate(divide="ignore"):
             return self.log_mass + np.log(np.maximum(self.spline(y), 0)) - log_jacobian
 
     def transport(self, levels: np.ndarray) -> np.ndarray:
         """Carry uniform points of the unit cube to points with this law."""
-        return self.warp.from_normal(self.spline.transport(levels))[0]
+        return self.mapping.from_normal(self.spline.transport(levels))[0]
 
 
-class WarpedDensity(Density):
+class MappedDensity(Density):
     """The normalised sum of components."""
 
     form = "warped"
@@ -52,17 +52,20 @@ class WarpedDensity(Density):
         self.log_mass, self.shares = float(logsumexp(log_masses)), softmax(log_masses)
 
     @cached_property
-    def cloud(self) -> Cloud:
-        clouds = [component.cloud for component in self.components]
+    def weighted_sample(self) -> WeightedSample:
+        samples = [component.weighted_sample for component in self.components]
         weights = np.concatenate(
-            [share * cloud.weights for share, cloud in zip(self.shares, clouds, strict=True)]
+            [share * sample.weights for share, sample in zip(self.shares, samples, strict=True)]
         )
-        return Cloud(np.vstack([cloud.points for cloud in clouds]), weights, float(1 / (weights @ weights)))
+        return WeightedSample(
+            np.vstack([sample.points for sample in samples]), weights, float(1 / (weights @ weights))
+        )
 
     def marginal(self, columns: Sequence[int], grids: Sequence[np.ndarray]) -> np.ndarray:
         # Peak by peak, so that the smoothing of one does not bridge the gap to the next.
         tables = [
-            cloud_marginal(self.space, component.cloud, columns, grids) for component in self.components
+            sample_marginal(self.space, component.weighted_sample, columns, grids)
+            for component in self.components
         ]
         return np.tensordot(self.shares, tables, 1)
 
@@ -81,7 +84,9 @@ class WarpedDensity(Density):
         stored, arrays = [], {}
         for k, component in enumerate(self.components):
             bases, cores = component.spline.to_archive(f"component_{k}_")
-            stored.append({"warp": component.warp.to_list(), "bases": bases, "log_mass": component.log_mass})
+            stored.append(
+                {"warp": component.mapping.to_list(), "bases": bases, "log_mass": component.log_mass}
+            )
             arrays.update(cores)
         return {"components": stored}, arrays
 
@@ -91,7 +96,7 @@ class WarpedDensity(Density):
     ) -> Self:
         components = [
             Component(
-                Warp.from_list(space, part["warp"]),
+                TriangularMap.from_list(space, part["warp"]),
                 SplineTrain.from_archive(f"component_{k}_", part["bases"], arrays),
                 part["log_mass"],
             )

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.density import Density, Stored
-from cmeframework.inference.densities.warp import Warp
-from cmeframework.inference.densities.warp_fitting import fit_warp
+from cmeframework.inference.posterior.density import Density, Stored
+from cmeframework.inference.posterior.map_fitting import fit_map
+from cmeframework.inference.posterior.triangular_map import TriangularMap
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.parameter_space import ParameterSpace
 
 
@@ -28,32 +28,32 @@ class ChainDensity(Density):
         space: ParameterSpace,
         draws: np.ndarray,
         effective_size: float,
-        summit: np.ndarray,
+        maximum: np.ndarray,
         moments: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self.space, self.draws, self.effective_size, self.summit = space, draws, effective_size, summit
+        self.space, self.draws, self.effective_size, self.maximum = space, draws, effective_size, maximum
         self.moments = moments
 
     @cached_property
-    def cloud(self) -> Cloud:
+    def weighted_sample(self) -> WeightedSample:
         points = self.draws.reshape(-1, len(self.space))
-        return Cloud(points, np.full(len(points), 1 / len(points)), max(self.effective_size / 25, 4))
+        return WeightedSample(points, np.full(len(points), 1 / len(points)), max(self.effective_size / 25, 4))
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
         """A kernel estimate, made in variables in which the draws are close to normal."""
-        warp, estimate = self._kernel_estimate
-        y, log_jacobian = warp.to_normal(self.space.inside(points))
+        mapping, estimate = self._kernel_estimate
+        y, log_jacobian = mapping.to_normal(self.space.inside(points))
         return estimate.logpdf(y.T) - log_jacobian
 
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.choice(self.cloud.points, size, replace=size > len(self.cloud.points))
+        return rng.choice(self.weighted_sample.points, size, replace=size > len(self.weighted_sample.points))
 
     def mode(self) -> np.ndarray:
-        return self.summit
+        return self.maximum
 
     def to_archive(self) -> Stored:
         mean, covariance = self.moments
-        arrays = {"draws": self.draws, "summit": self.summit, "mean": mean, "covariance": covariance}
+        arrays = {"draws": self.draws, "summit": self.maximum, "mean": mean, "covariance": covariance}
         return {"effective_size": self.effective_size}, arrays
 
     @classmethod
@@ -64,11 +64,11 @@ class ChainDensity(Density):
         return cls(space, arrays["draws"], stored["effective_size"], arrays["summit"], moments)
 
     @cached_property
-    def _kernel_estimate(self) -> tuple[Warp, Any]:
+    def _kernel_estimate(self) -> tuple[TriangularMap, Any]:
         from scipy.stats import gaussian_kde
 
-        warp = fit_warp(self.space, self.cloud)
-        y = warp.to_normal(self.cloud.thinned(10_000))[0]
+        mapping = fit_map(self.space, self.weighted_sample)
+        y = mapping.to_normal(self.weighted_sample.thinned(10_000))[0]
         # Drawing the centres in keeps the variance that the kernels would inflate.
         shrink = 1 / np.sqrt(1 + gaussian_kde(y.T).factor ** 2)
-        return warp, gaussian_kde((shrink * y + (1 - shrink) * y.mean(axis=0)).T)
+        return mapping, gaussian_kde((shrink * y + (1 - shrink) * y.mean(axis=0)).T)

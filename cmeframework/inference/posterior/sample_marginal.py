@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline, RegularGridInterpolator, make_lsq_spline
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr, ndtri
 
-from cmeframework.inference.densities.cloud import Cloud
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.coordinates import IDENTITY, LogCoordinate
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.spaces.prior import Prior
@@ -18,28 +18,30 @@ _EDGES = np.linspace(-4, 4, 97)
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
 
 
-def cloud_marginal(
-    space: ParameterSpace, cloud: Cloud, columns: Sequence[int], grids: Sequence[np.ndarray]
+def sample_marginal(
+    space: ParameterSpace, sample: WeightedSample, columns: Sequence[int], grids: Sequence[np.ndarray]
 ) -> np.ndarray:
     """The density of one parameter on its grid, or of two on the product of their grids."""
-    curves = [_density(cloud, k, space.priors[k], grid) for k, grid in zip(columns, grids, strict=True)]
+    curves = [_density(sample, k, space.priors[k], grid) for k, grid in zip(columns, grids, strict=True)]
     densities, scores = zip(*curves, strict=True)
     if len(columns) == 1:
         return densities[0]
-    copula = RegularGridInterpolator((_CENTRES, _CENTRES), _copula(cloud, columns))
+    copula = RegularGridInterpolator((_CENTRES, _CENTRES), _copula(sample, columns))
     mesh = np.meshgrid(*(score.clip(_CENTRES[0], _CENTRES[-1]) for score in scores), indexing="ij")
     return copula(np.stack(mesh, axis=-1)) * np.outer(*densities)
 
 
-def _density(cloud: Cloud, column: int, prior: Prior, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _density(
+    sample: WeightedSample, column: int, prior: Prior, grid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The density, and the normal score Φ⁻¹(F(θ)), on a grid."""
     coordinate = (
         IDENTITY if np.isinf([prior.lower, prior.upper]).all() else LogCoordinate(prior.lower, prior.upper)
     )
-    tail = 3 / len(cloud.points)
+    tail = 3 / len(sample.points)
     scores = np.linspace(ndtri(tail), -ndtri(tail), 801)
-    values, kept = np.unique(cloud.quantiles(column, ndtr(scores)), return_index=True)
-    curve = _score_curve(coordinate(values), scores[kept], 0.2 / np.sqrt(cloud.resolution))
+    values, kept = np.unique(sample.quantiles(column, ndtr(scores)), return_index=True)
+    curve = _score_curve(coordinate(values), scores[kept], 0.2 / np.sqrt(sample.resolution))
     nearest = grid.clip(values[0], values[-1])
     u = coordinate(nearest)
     score = curve(u)
@@ -62,11 +64,11 @@ def _score_curve(u: np.ndarray, scores: np.ndarray, noise: float) -> BSpline:
     return curve
 
 
-def _copula(cloud: Cloud, columns: Sequence[int]) -> np.ndarray:
+def _copula(sample: WeightedSample, columns: Sequence[int]) -> np.ndarray:
     """The joint density of two parameters' normal scores over the product of its marginals."""
-    first, second = cloud.normal_scores[:, columns].T
-    counts = np.histogram2d(first, second, bins=(_EDGES, _EDGES), weights=cloud.weights)[0]
-    correlation = cloud.weights @ (first * second)
-    bandwidth = 0.6 * cloud.resolution ** (-1 / 6) * np.sqrt(max(1 - correlation**2, 0))
+    first, second = sample.normal_scores[:, columns].T
+    counts = np.histogram2d(first, second, bins=(_EDGES, _EDGES), weights=sample.weights)[0]
+    correlation = sample.weights @ (first * second)
+    bandwidth = 0.6 * sample.resolution ** (-1 / 6) * np.sqrt(max(1 - correlation**2, 0))
     joint = gaussian_filter(counts, max(bandwidth / (_EDGES[1] - _EDGES[0]), 0.5), mode="constant")
     return joint / np.maximum(np.outer(joint.sum(axis=1), joint.sum(axis=0)), 1e-300)

@@ -1,4 +1,4 @@
-"""Choose a warp's coordinates, order and regressions from weighted points."""
+"""Choose a map's coordinates, order and regressions from weighted points."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
-from cmeframework.inference.densities.cloud import Cloud
-from cmeframework.inference.densities.warp import Stage, Warp
+from cmeframework.inference.posterior.triangular_map import Stage, TriangularMap
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.coordinates import CUBE_ROOT, IDENTITY, LOGARITHM, Coordinate
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.spaces.prior import Prior
@@ -18,10 +18,10 @@ _HIGHEST_POWER = 4
 _WORTHWHILE = 0.1  # the share of the residual variance that a non-linear term must remove
 
 
-def fit_warp(space: ParameterSpace, cloud: Cloud) -> Warp:
-    """The warp under which the cloud is most nearly normal."""
-    coordinates = _most_normal_coordinates(space, cloud)
-    stages = [_marginal_stage(space, cloud, column, each) for column, each in enumerate(coordinates)]
+def fit_map(space: ParameterSpace, sample: WeightedSample) -> TriangularMap:
+    """The map under which the sample is most nearly normal."""
+    coordinates = _most_normal_coordinates(space, sample)
+    stages = [_marginal_stage(space, sample, column, each) for column, each in enumerate(coordinates)]
 
     def relative_width(stage: Stage) -> float:
         if space.priors[stage.column].lower < 0:
@@ -31,32 +31,36 @@ def fit_warp(space: ParameterSpace, cloud: Cloud) -> Warp:
 
     # On a curved ridge, the well-determined parameters are as a rule functions of the loose ones.
     stages.sort(key=relative_width)
-    orders = [_Regressions(space, cloud, order) for order in (stages[::-1], stages)]
-    return Warp(space, tuple(min(orders, key=lambda order: order.entropy).stages))
+    orders = [_Regressions(space, sample, order) for order in (stages[::-1], stages)]
+    return TriangularMap(space, tuple(min(orders, key=lambda order: order.entropy).stages))
 
 
-def linear_warp(space: ParameterSpace, cloud: Cloud, coordinates: Sequence[Coordinate]) -> Warp:
-    """The warp that only undoes the cloud's correlations in the given coordinates."""
-    stages, rows = [], [np.ones(len(cloud.points))]
+def linear_map(
+    space: ParameterSpace, sample: WeightedSample, coordinates: Sequence[Coordinate]
+) -> TriangularMap:
+    """The map that only undoes the sample's correlations in the given coordinates."""
+    stages, rows = [], [np.ones(len(sample.points))]
     for column, coordinate in enumerate(coordinates):
-        stage = _marginal_stage(space, cloud, column, coordinate)
-        x = stage.standardised(cloud.points[:, column])
-        linear, residuals = _least_squares(np.array(rows), x, cloud)
-        stages.append(replace(stage, linear=linear, spread=_root_mean_square(residuals, cloud)))
+        stage = _marginal_stage(space, sample, column, coordinate)
+        x = stage.standardised(sample.points[:, column])
+        linear, residuals = _least_squares(np.array(rows), x, sample)
+        stages.append(replace(stage, linear=linear, spread=_root_mean_square(residuals, sample)))
         rows.append(x)
-    return Warp(space, tuple(stages))
+    return TriangularMap(space, tuple(stages))
 
 
 def _choices(prior: Prior) -> tuple[Coordinate, ...]:
     return (CUBE_ROOT, LOGARITHM, IDENTITY) if prior.lower >= 0 else (IDENTITY,) * 3
 
 
-def _most_normal_coordinates(space: ParameterSpace, cloud: Cloud) -> list[Coordinate]:
-    """The coordinates in which a normal law fits the cloud best, found by changing one at a time."""
+def _most_normal_coordinates(space: ParameterSpace, sample: WeightedSample) -> list[Coordinate]:
+    """The coordinates in which a normal law fits the sample best, found by changing one at a time."""
     choices = [_choices(prior) for prior in space.priors]
-    values = [(option, option(cloud.points[:, k])) for k, options in enumerate(choices) for option in options]
-    covariance = np.cov([x for _, x in values], aweights=cloud.weights, bias=True)
-    stretches = np.array([cloud.weights @ option.log_jacobian(x) for option, x in values])
+    values = [
+        (option, option(sample.points[:, k])) for k, options in enumerate(choices) for option in options
+    ]
+    covariance = np.cov([x for _, x in values], aweights=sample.weights, bias=True)
+    stretches = np.array([sample.weights @ option.log_jacobian(x) for option, x in values])
 
     def entropy(chosen: list[int]) -> float:
         rows = 3 * np.arange(len(space)) + chosen
@@ -73,12 +77,14 @@ def _most_normal_coordinates(space: ParameterSpace, cloud: Cloud) -> list[Coordi
     return [options[option] for options, option in zip(choices, min(results, key=entropy), strict=True)]
 
 
-def _marginal_stage(space: ParameterSpace, cloud: Cloud, column: int, coordinate: Coordinate) -> Stage:
+def _marginal_stage(
+    space: ParameterSpace, sample: WeightedSample, column: int, coordinate: Coordinate
+) -> Stage:
     """A stage as yet without a regression."""
-    u = coordinate(cloud.points[:, column])
-    centre = float(cloud.weights @ u)
-    scale = float(np.sqrt(cloud.weights @ (u - centre) ** 2))
-    present = u[cloud.weights > 1e-3 / len(u)]
+    u = coordinate(sample.points[:, column])
+    centre = float(sample.weights @ u)
+    scale = float(np.sqrt(sample.weights @ (u - centre) ** 2))
+    present = u[sample.weights > 1e-3 / len(u)]
     least = max(present.min() - scale / 2, (present.min() + coordinate(space.priors[column].lower)) / 2)
     reach = float(least - centre) / scale, float(present.max() - centre) / scale + 0.5
     return Stage(column, coordinate, centre, scale, reach)
@@ -87,10 +93,10 @@ def _marginal_stage(space: ParameterSpace, cloud: Cloud, column: int, coordinate
 class _Regressions:
     """Each stage regressed on the earlier ones: linearly, and on the non-linear terms that are worthwhile."""
 
-    def __init__(self, space: ParameterSpace, cloud: Cloud, stages: Sequence[Stage]) -> None:
+    def __init__(self, space: ParameterSpace, sample: WeightedSample, stages: Sequence[Stage]) -> None:
         self.stages: list[Stage] = []
-        self.entropy, self._cloud = 0.0, cloud
-        self._linear = [np.ones(len(cloud.points))]
+        self.entropy, self._sample = 0.0, sample
+        self._linear = [np.ones(len(sample.points))]
         self._factors: dict[tuple[int, int], np.ndarray] = {}
         self._terms: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
         for stage in stages:
@@ -98,7 +104,7 @@ class _Regressions:
             if options[0][1].terms:  # a curve may be simpler in another coordinate
                 others = [each for each in _choices(prior) if each != stage.coordinate]
                 options += [
-                    self._regressed(_marginal_stage(space, cloud, stage.column, each)) for each in others
+                    self._regressed(_marginal_stage(space, sample, stage.column, each)) for each in others
                 ]
             entropy, best = min(options, key=lambda option: option[0])
             self.entropy += entropy
@@ -106,17 +112,17 @@ class _Regressions:
 
     def _regressed(self, stage: Stage) -> tuple[float, Stage]:
         """The entropy that the regression leaves to the parameter, and the stage with that regression."""
-        cloud, k, terms = self._cloud, len(self.stages), list(self._terms)
-        x = stage.standardised(cloud.points[:, stage.column])
+        sample, k, terms = self._sample, len(self.stages), list(self._terms)
+        x = stage.standardised(sample.points[:, stage.column])
         chosen = [
-            terms[j] for j in _worthwhile_rows(np.array(self._linear), list(self._terms.values()), x, cloud)
+            terms[j] for j in _worthwhile_rows(np.array(self._linear), list(self._terms.values()), x, sample)
         ]
         solution, residuals = _least_squares(
-            np.array([*self._linear, *map(self._terms.get, chosen)]), x, cloud
+            np.array([*self._linear, *map(self._terms.get, chosen)]), x, sample
         )
         earlier = np.array([self._linear[0], *(self._factors[j, 0] for j in range(k))])
-        spread, slopes = _spread(residuals, earlier, cloud)
-        stretch = cloud.weights @ stage.coordinate.log_jacobian(stage.centre + stage.scale * x)
+        spread, slopes = _spread(residuals, earlier, sample)
+        stretch = sample.weights @ stage.coordinate.log_jacobian(stage.centre + stage.scale * x)
         return float(np.log(spread * stage.scale) + stretch), replace(
             stage,
             linear=solution[: k + 1],
@@ -129,7 +135,7 @@ class _Regressions:
     def _append(self, stage: Stage, is_rate: bool) -> None:
         """Offer later stages the powers and products of this x, and the products and ratios of this rate."""
         k, earlier = len(self.stages), list(self._factors)
-        x = stage.standardised(self._cloud.points[:, stage.column])
+        x = stage.standardised(self._sample.points[:, stage.column])
         self.stages.append(stage)
         self._linear.append(x)
         for kind in (0, 1, -1) if is_rate else (0,):
@@ -141,17 +147,17 @@ class _Regressions:
 
 
 def _worthwhile_rows(
-    given: np.ndarray, candidates: Sequence[np.ndarray], target: np.ndarray, cloud: Cloud
+    given: np.ndarray, candidates: Sequence[np.ndarray], target: np.ndarray, sample: WeightedSample
 ) -> list[int]:
     """Forward selection among the rows of `candidates`, beside those `given`."""
-    roots = np.sqrt(cloud.weights)
+    roots = np.sqrt(sample.weights)
     basis = np.linalg.qr((given * roots).T)[0]
     rest = np.array([*candidates, target]) * roots
     floors, chosen = 1e-10 * (rest[:-1] ** 2).sum(axis=1) + 1e-300, []
     while candidates:
         rest -= rest @ basis @ basis.T
         gains = (rest[:-1] @ rest[-1]) ** 2 / (np.einsum("ij,ij->i", rest[:-1], rest[:-1]) + floors)
-        if gains.max() <= (_WORTHWHILE + 10 / cloud.resolution) * (rest[-1] @ rest[-1]) + 1e-16:
+        if gains.max() <= (_WORTHWHILE + 10 / sample.resolution) * (rest[-1] @ rest[-1]) + 1e-16:
             break
         chosen.append(int(gains.argmax()))
         basis = rest[chosen[-1], :, None] / np.linalg.norm(rest[chosen[-1]])
@@ -159,27 +165,29 @@ def _worthwhile_rows(
 
 
 def _least_squares(
-    design: np.ndarray, target: np.ndarray, cloud: Cloud
+    design: np.ndarray, target: np.ndarray, sample: WeightedSample
 ) -> tuple[tuple[float, ...], np.ndarray]:
-    roots = np.sqrt(cloud.weights)
+    roots = np.sqrt(sample.weights)
     coefficients = np.linalg.lstsq((design * roots).T, target * roots)[0]
     return tuple(coefficients.tolist()), target - coefficients @ design
 
 
-def _root_mean_square(residuals: np.ndarray, cloud: Cloud) -> float:
-    return max(float(np.sqrt(cloud.weights @ residuals**2)), 1e-8)
+def _root_mean_square(residuals: np.ndarray, sample: WeightedSample) -> float:
+    return max(float(np.sqrt(sample.weights @ residuals**2)), 1e-8)
 
 
-def _spread(residuals: np.ndarray, design: np.ndarray, cloud: Cloud) -> tuple[float, tuple[float, ...]]:
+def _spread(
+    residuals: np.ndarray, design: np.ndarray, sample: WeightedSample
+) -> tuple[float, tuple[float, ...]]:
     """The spread of the residuals, and the slopes of its logarithm if they are worthwhile."""
-    constant = _root_mean_square(residuals, cloud)
+    constant = _root_mean_square(residuals, sample)
     squares, slopes = (residuals / constant) ** 2, np.zeros(len(design))
-    weighted = design * cloud.weights
+    weighted = design * sample.weights
     for _ in range(6):  # Newton's method on a normal likelihood, damped
         ratios = squares * np.exp(-2 * slopes @ design)
         slopes += np.linalg.lstsq((weighted * (1 + ratios)) @ design.T, weighted @ (ratios - 1))[0]
     log_factors = slopes @ design
-    gain = 0.5 - cloud.weights @ (log_factors + squares * np.exp(-2 * log_factors) / 2)
-    if not gain > 0.01 + 3 * len(design) / cloud.resolution:
+    gain = 0.5 - sample.weights @ (log_factors + squares * np.exp(-2 * log_factors) / 2)
+    if not gain > 0.01 + 3 * len(design) / sample.resolution:
         return constant, ()
     return constant * float(np.exp(slopes[0])), tuple(slopes[1:].tolist())

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from cmeframework.inference.densities.cloud import Cloud, quadrature_levels
-from cmeframework.inference.densities.density import Density, Stored
-from cmeframework.inference.densities.spline_train import SplineTrain
+from cmeframework.inference.posterior.density import Density, Stored
+from cmeframework.inference.posterior.spline_train import SplineTrain
+from cmeframework.inference.posterior.weighted_sample import WeightedSample, quadrature_levels
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain
@@ -41,9 +41,9 @@ class SplineDensity(Density):
         self._spline = SplineTrain(tuple(bases.values()), coefficients).normalised()
 
     @cached_property
-    def cloud(self) -> Cloud:
+    def weighted_sample(self) -> WeightedSample:
         levels, log_weights = quadrature_levels(len(self.space))
-        return Cloud.weighted(self._transport(levels), log_weights)
+        return WeightedSample.weighted(self._transport(levels), log_weights)
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
         u, log_jacobian = np.empty_like(points), np.zeros(len(points))

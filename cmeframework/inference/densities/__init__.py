@@ -1,1 +1,0 @@
-"""The forms in which a posterior density is held. Points are arrays (rows, parameters)."""
