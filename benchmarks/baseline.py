@@ -21,10 +21,10 @@ from benchmarks.problems import (
     PosteriorProblem,
     SmoothingProblem,
 )
-from cmeframework.inference.likelihood_courses import courses
+from cmeframework.engines.train.schemes import time_scheme
+from cmeframework.inference.likelihood.courses import courses
 from cmeframework.model import ReactionNetwork
 from cmeframework.model.formula import names
-from cmeframework.solve.schemes import time_scheme
 from cmeframework.spaces import StateSpace
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain, TTOperator, amen_solve, quantize, ttpy, unquantize

@@ -1,22 +1,22 @@
 """From measurements to hidden states and to the posterior of the parameters."""
 
-from cmeframework.inference.data import Experiment, Snapshots
+from cmeframework.inference.data.tables import Experiment, Snapshots
 from cmeframework.inference.estimator import PosteriorEstimator
-from cmeframework.inference.observation import ObservationModel
-from cmeframework.inference.observation_data import simulate_data
-from cmeframework.inference.observation_models import (
+from cmeframework.inference.observation.base import ObservationModel
+from cmeframework.inference.observation.models import (
     BinomialObservation,
     ExactObservation,
     GaussianObservation,
     LogNormalObservation,
     PoissonObservation,
 )
+from cmeframework.inference.observation.simulated import simulate_data
 from cmeframework.inference.point_estimate import PointEstimate
 from cmeframework.inference.posterior import Posterior
 from cmeframework.inference.prediction import HiddenStates, Predictive
-from cmeframework.inference.smoother import Smoother
-from cmeframework.inference.smoothing_process import SmoothedProcess
-from cmeframework.inference.smoothing_results import StateEstimate, StateEstimates
+from cmeframework.inference.smoothing.process import SmoothedProcess
+from cmeframework.inference.smoothing.results import StateEstimate, StateEstimates
+from cmeframework.inference.smoothing.smoother import Smoother
 
 __all__ = [
     "BinomialObservation",

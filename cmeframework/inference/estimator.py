@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmeframework.arguments import checked_choice, checked_count
 from cmeframework.errors import CMEWarning, ModelError
-from cmeframework.inference.batches import spread
-from cmeframework.inference.checkpoint import Checkpoint
-from cmeframework.inference.data import Data, Experiment, tables
-from cmeframework.inference.data_identity import DataCopy, measurements_digest
-from cmeframework.inference.likelihood import Likelihood
+from cmeframework.inference.data.identity import DataCopy, measurements_digest
+from cmeframework.inference.data.tables import Data, Experiment, tables
+from cmeframework.inference.likelihood.checkpoint import Checkpoint
+from cmeframework.inference.likelihood.total import Likelihood
+from cmeframework.inference.likelihood.workers import spread
 from cmeframework.inference.methods.choice import (
     METHOD_NAMES,
     first_good_fit,
@@ -27,14 +28,13 @@ from cmeframework.inference.methods.choice import (
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import Fit, LogFunction, NoPossibleStart, Problem
 from cmeframework.inference.methods.peaks import find_peaks
-from cmeframework.inference.observation import ObservationModel, checked_observation, names_in
+from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
 from cmeframework.inference.point_estimate import PointEstimate, maximise
 from cmeframework.inference.posterior import Posterior
 from cmeframework.inference.posterior.flags import leaning_bounds
 from cmeframework.inference.prediction import HiddenStates, replicate
-from cmeframework.inference.smoother import Smoother
+from cmeframework.inference.smoothing.smoother import Smoother
 from cmeframework.solve import TimeIntegrator
-from cmeframework.solve.arguments import checked_choice, checked_count
 from cmeframework.solve.record import plain_settings
 from cmeframework.spaces.parameter_space import ParameterSpace, points_of
 from cmeframework.tt.threads import one_blas_thread
@@ -42,7 +42,7 @@ from cmeframework.tt.threads import one_blas_thread
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from cmeframework.solve.saving import Resumable
+    from cmeframework.engines.saving import Resumable
     from cmeframework.storage import PathLike
 
 
@@ -221,7 +221,7 @@ class PosteriorEstimator:
     def _likelihood(self, data: Data, executor: Any = None) -> Likelihood:
         integrator = self._integrator
         if executor is not None and integrator.settings.threads is None:  # the workers are the parallelism
-            integrator = integrator._with(threads=1)
+            integrator = integrator.with_settings(threads=1)
         return Likelihood(integrator, self._observation, data, self._priors.names)
 
     def _log_weight(self, points: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import LogFunction
 from cmeframework.inference.methods.peaks import Peak
-from cmeframework.solve.views import html_view
 from cmeframework.spaces import ParameterSpace
+from cmeframework.views import html_view
 
 _TOLERANCE = 1e-5
 _UNDETERMINED = 20.0  # a standard error in the free variables; at a bound or along a ridge it has no limit

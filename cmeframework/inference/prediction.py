@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cmeframework import solve
-from cmeframework.inference.conditions import observed_columns, under_conditions
-from cmeframework.inference.data import Data, Experiment, Table
-from cmeframework.inference.observation import ObservationModel
-from cmeframework.inference.observation_data import draw_readings
-from cmeframework.inference.smoother import Smoother
+from cmeframework.arguments import checked_choice, checked_positive
+from cmeframework.inference.data.tables import Data, Experiment, Table
+from cmeframework.inference.observation.base import ObservationModel
+from cmeframework.inference.observation.conditions import observed_columns, under_conditions
+from cmeframework.inference.observation.simulated import draw_readings
+from cmeframework.inference.smoothing.smoother import Smoother
 from cmeframework.progress import progress
-from cmeframework.solve.arguments import checked_choice, checked_positive
-from cmeframework.solve.views import html_view
+from cmeframework.views import html_view
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

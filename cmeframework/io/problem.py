@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cmeframework.inference import ObservationModel, PosteriorEstimator, Smoother
-from cmeframework.inference.data import Data
+from cmeframework.inference.data.tables import Data
 from cmeframework.io import problem_parts as parts
 from cmeframework.io.section import Kind, Section
 from cmeframework.model import ReactionNetwork

@@ -14,7 +14,7 @@ import pandas as pd
 
 from cmeframework import inference
 from cmeframework.errors import CMEWarning, DataError, suggestion
-from cmeframework.inference.data_repeats import repeated_readings
+from cmeframework.inference.data.repeats import repeated_readings
 from cmeframework.io.observations import read_observations
 from cmeframework.io.section import Kind, Section, unquoted
 from cmeframework.model import ReactionNetwork

@@ -1,9 +1,9 @@
 """Solving the chemical master equation: the integrator, its engines, and their results."""
 
-from cmeframework.solve.distribution import Distribution
+from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.protocol import ErrorEstimate
 from cmeframework.solve.integrator import SizeEstimate, TimeIntegrator
 from cmeframework.solve.passage import FirstPassage
-from cmeframework.solve.protocol import ErrorEstimate
 from cmeframework.solve.simulation import simulate
 from cmeframework.solve.solution import Solution
 

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmeframework.engines.protocol import ErrorEstimate, Factor, Reading, Settings
+from cmeframework.engines.registry import EngineChoice
 from cmeframework.errors import ModelError
 from cmeframework.model import formula
-from cmeframework.solve.engines import EngineChoice, engine_choices, first_that_fits
-from cmeframework.solve.protocol import ErrorEstimate, Factor, Reading, Settings
+from cmeframework.solve.choice import engine_choices, first_that_fits
 from cmeframework.solve.solution import warn_of_loss
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def expected_values(
     engine: str, settings: Settings, terminal: str, states: np.ndarray, time: float, until: float
 ) -> np.ndarray:
     """E[terminal(X(until)) | X(time) = state] for each row of `states`."""
-    from cmeframework.solve.sparse import SparseDistribution
+    from cmeframework.engines.sparse import SparseDistribution
 
     network = settings.space.network
     limits = [settings.space.sizes.get(name, np.inf) for name in network.species]
@@ -38,9 +39,9 @@ def expected_values(
 
     def solve(choice: EngineChoice) -> np.ndarray:
         solver = choice.build(tightening=len(distinct))
-        leg = solver.forward(replace(solver.start(), time=time), until)
-        warn_of_loss(leg.end.lost_mass, until, settings)
-        return np.exp(solver.backward(leg, None, reading).log_values(states))
+        interval = solver.forward(replace(solver.start(), time=time), until)
+        warn_of_loss(interval.end.lost_mass, until, settings)
+        return np.exp(solver.backward(interval, None, reading).log_values(states))
 
     return first_that_fits(engine_choices(engine, replace(settings, initial=evenly), until - time), solve)
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
+from cmeframework.engines.distribution import Distribution
 from cmeframework.errors import ModelError
-from cmeframework.solve.distribution import Distribution
 
 if TYPE_CHECKING:
+    from cmeframework.engines.protocol import ErrorEstimate
     from cmeframework.model import ReactionNetwork
-    from cmeframework.solve.protocol import ErrorEstimate
 
 KEEP = ("distributions", "marginals", "moments")
 
@@ -24,9 +24,9 @@ def kept_part(distribution: Distribution, keep: str) -> Distribution:
     """The part of a distribution that `keep`, one of `KEEP`, asks for."""
     if keep == "distributions":
         return distribution
-    arrays = {"summary": distribution._summary.to_numpy()}
+    arrays = {"summary": distribution.moment_table.to_numpy()}
     for index, name in enumerate(distribution.network.species if keep == "marginals" else ()):
-        arrays[f"counts{index}"], arrays[f"probabilities{index}"] = distribution._table((name,))
+        arrays[f"counts{index}"], arrays[f"probabilities{index}"] = distribution.joint_table((name,))
     network, time, box = distribution.network, distribution.time, distribution.box
     return Digest(network, time, distribution.lost_mass, distribution.error, arrays, box=box)
 
@@ -42,27 +42,27 @@ class Digest(Distribution):
         return sum(array.nbytes for array in self.arrays.values())
 
     @cached_property
-    def _summary(self) -> pd.DataFrame:
+    def moment_table(self) -> pd.DataFrame:
         names = [*self.network.species, *self.network.constants, *self.network.observables]
         return pd.DataFrame(self.arrays["summary"], index=names, columns=["mean", "std"])
 
-    def _table(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def joint_table(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         index = self.network.species.index(species[0])
         if len(species) > 1 or f"counts{index}" not in self.arrays:
             raise self._not_kept()
         return self.arrays[f"counts{index}"], self.arrays[f"probabilities{index}"]
 
-    def _probabilities(self, states: np.ndarray) -> np.ndarray:
+    def probabilities_at(self, states: np.ndarray) -> np.ndarray:
         raise self._not_kept()
 
-    def _draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+    def draw_states(self, size: int, rng: np.random.Generator) -> np.ndarray:
         raise self._not_kept()
 
-    def _to_arrays(self) -> dict[str, np.ndarray]:
+    def to_arrays(self) -> dict[str, np.ndarray]:
         return dict(self.arrays)
 
     @classmethod
-    def _from_arrays(
+    def from_arrays(
         cls,
         network: ReactionNetwork,
         time: float,

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cmeframework.engines.registry import EngineChoice
 from cmeframework.errors import TooLargeError
-from cmeframework.solve.engines import EngineChoice
 from cmeframework.solve.size import Workload, free_species
 
 # All lie beyond the engines' own caps, since the estimate is rough.
@@ -35,7 +35,7 @@ def refuse_hopeless(choices: Sequence[EngineChoice], work: Workload, until: floa
     trial = EngineChoice("sparse", replace(settings, max_memory=_TRIAL_SHARE * memory)).build()
     with suppress(TooLargeError, MemoryError):
         end = trial.forward(trial.start(), until).end
-        if choices[-1].name == "sparse" or 11 * np.sqrt(end._moments()[1].max()) <= widest:
+        if choices[-1].name == "sparse" or 11 * np.sqrt(end.species_moments()[1].max()) <= widest:
             return
     other = "" if hopeless["sparse"] else "engine='sparse', "
     raise TooLargeError(

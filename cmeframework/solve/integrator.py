@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmeframework import arguments
+from cmeframework.engines.initial import Initial, checked_initial
+from cmeframework.engines.protocol import Reading, Settings
+from cmeframework.engines.registry import EngineChoice, engine_names
+from cmeframework.engines.train.schemes import SCHEMES
 from cmeframework.errors import ModelError, TooLargeError
 from cmeframework.progress import progress, progress_part
-from cmeframework.solve import arguments
 from cmeframework.solve.backward import expected_values
+from cmeframework.solve.choice import engine_choices, first_that_fits, train_only_settings
 from cmeframework.solve.digest import KEEP, kept_part
-from cmeframework.solve.engines import (
-    ENGINE_NAMES,
-    EngineChoice,
-    engine_choices,
-    first_that_fits,
-    train_only_settings,
-)
 from cmeframework.solve.feasibility import refuse_hopeless
-from cmeframework.solve.initial import Initial, checked_initial
 from cmeframework.solve.passage import FirstPassage, first_passage
-from cmeframework.solve.protocol import Reading, Settings
 from cmeframework.solve.record import plain_settings
-from cmeframework.solve.schemes import SCHEMES
 from cmeframework.solve.size import estimate_workload, free_species
 from cmeframework.solve.solution import Solution, warn_of_loss
 from cmeframework.spaces import StateSpace
@@ -35,10 +30,8 @@ from cmeframework.spaces import StateSpace
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from cmeframework.engines.distribution import Distribution
     from cmeframework.model import ReactionNetwork
-    from cmeframework.solve.distribution import Distribution
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -112,7 +105,7 @@ class TimeIntegrator:
                 f"A TimeIntegrator needs a StateSpace, not a {type(space).__name__}. "
                 "Write TimeIntegrator(StateSpace(network))."
             )
-        self._engine = arguments.checked_choice("engine", engine, ("auto", *ENGINE_NAMES))
+        self._engine = arguments.checked_choice("engine", engine, ("auto", *engine_names()))
         self._settings = Settings(
             space=space,
             initial=checked_initial(initial, space.network),
@@ -152,14 +145,14 @@ class TimeIntegrator:
         """The same integrator for other parameter values."""
         if not values:
             return self
-        return self._with(space=self.space.with_network(self.network.with_parameters(**values)))
+        return self.with_settings(space=self.space.with_network(self.network.with_parameters(**values)))
 
     def with_initial(self, initial: Initial) -> TimeIntegrator:
         """The same integrator from another start. A mapping updates a mapping that was given before."""
         initial = checked_initial(initial, self.network)
         if isinstance(initial, Mapping) and isinstance(self._settings.initial, Mapping):
             initial = {**self._settings.initial, **initial}
-        return self._with(initial=initial)
+        return self.with_settings(initial=initial)
 
     def solve(self, times: ArrayLike, keep: str = "distributions") -> Solution:
         """The distribution at each of `times`.
@@ -202,7 +195,7 @@ class TimeIntegrator:
 
     def stationary(self) -> Distribution:
         """The stationary law among the states reachable from the model's counts, at the rates of time 0."""
-        law = self._run(lambda choice: choice.build().stationary(), np.inf)
+        law = first_that_fits(self.engine_choices(np.inf), lambda choice: choice.build().stationary())
         return replace(law, box=self.space.sizes)
 
     def first_passage(self, condition: str, times: ArrayLike) -> FirstPassage:
@@ -214,33 +207,31 @@ class TimeIntegrator:
 
         It covers the states that the model's counts can reach, which a fixed box makes finite.
         """
-        from cmeframework.solve.sparse import generator
+        from cmeframework.engines.sparse import generator
 
         return generator(self.space, time=time)
 
     def estimate_size(self, until: float | None = None) -> SizeEstimate:
         """A rough, quick estimate of the size of a solve up to `until`; by default, in the long run."""
         horizon = np.inf if until is None else arguments.checked_times(until).max()
-        return SizeEstimate(estimate_workload(self._settings, horizon).states, self._choices(horizon)[0].name)
+        return SizeEstimate(
+            estimate_workload(self._settings, horizon).states, self.engine_choices(horizon)[0].name
+        )
 
     def __repr__(self) -> str:
         return f"TimeIntegrator({self.space!r}, engine={self._engine!r}, tol={self._settings.tol:g})"
 
-    def _with(self, **changes: Any) -> TimeIntegrator:
+    def with_settings(self, **changes: Any) -> TimeIntegrator:
+        """The same integrator with other `settings`, which are not checked again."""
         changed = copy(self)
         changed._settings = replace(self._settings, **changes)
         return changed
 
-    def _choices(
+    def engine_choices(
         self, until: float, readings: Sequence[Reading] = (), batched: bool = False
     ) -> list[EngineChoice]:
+        """The engines to try for a solve up to `until`, the one expected to be cheapest first."""
         return engine_choices(self._engine, self._settings, until, readings, batched)
-
-    def _run(
-        self, task: Callable[[EngineChoice], Result], until: float, readings: Sequence[Reading] = ()
-    ) -> Result:
-        """Run a task on the engine that suits a solve up to `until`, or on the next if it is too large."""
-        return first_that_fits(self._choices(until, readings), task)
 
 
 def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
@@ -252,8 +243,8 @@ def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
         for time in distinct:
             if time > current.time:
                 with progress_part(advance, time - current.time):
-                    leg = engine.forward(current, time)
-                current, stats[time] = leg.end, leg.stats
+                    interval = engine.forward(current, time)
+                current, stats[time] = interval.end, interval.stats
             distributions[time] = kept_part(replace(current, box=settings.space.sizes), keep)
             if (memory := memory + distributions[time].nbytes) > settings.max_memory:
                 raise TooLargeError(

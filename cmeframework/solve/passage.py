@@ -15,16 +15,17 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import chebyshev
 
+from cmeframework.engines.registry import EngineChoice
 from cmeframework.errors import CMEWarning, ModelError, SolverError, TooLargeError
 from cmeframework.model import formula
 from cmeframework.progress import progress
-from cmeframework.solve.engines import EngineChoice, engine_choices, first_that_fits
+from cmeframework.solve.choice import engine_choices, first_that_fits
 from cmeframework.solve.solution import warn_of_loss
-from cmeframework.solve.views import html_view
+from cmeframework.views import html_view
 
 if TYPE_CHECKING:
-    from cmeframework.solve.distribution import Distribution
-    from cmeframework.solve.protocol import Engine, Settings
+    from cmeframework.engines.distribution import Distribution
+    from cmeframework.engines.protocol import Engine, Settings
 
 _NODES = chebyshev.chebpts2(9)
 _GROWTH = 1.5
@@ -167,7 +168,7 @@ def _spans(engine: Engine, condition: str) -> Iterator[_Span]:
     """Ever longer spans, each short enough for a polynomial to follow P(T <= t)."""
     network, tol = engine.settings.space.network, engine.settings.tol / _LEG_SHARE_OF_TOL
     current, moment = engine.start(), 0.0
-    exit_rate = network.propensity_values(current._draw(16, np.random.default_rng(0))).sum(axis=1).max()
+    exit_rate = network.propensity_values(current.draw_states(16, np.random.default_rng(0))).sum(axis=1).max()
     length = 1 / exit_rate if exit_rate > 0 else 1.0
     for _ in range(_MOST_SPANS):
         end = min([current.time + length, *(time for time in network.switch_times if time > current.time)])
@@ -195,7 +196,7 @@ def _spans(engine: Engine, condition: str) -> Iterator[_Span]:
 
 
 def _spread(distribution: Distribution) -> float:
-    return 10 + float(np.sqrt(distribution._moments()[1].max()))
+    return 10 + float(np.sqrt(distribution.species_moments()[1].max()))
 
 
 def _extrapolate(span: _Span, before: _Span | None, tol: float) -> _LongRun | None:
@@ -221,7 +222,9 @@ def _extrapolate(span: _Span, before: _Span | None, tol: float) -> _LongRun | No
 
 
 def _at_rest(before: _Span | None, span: _Span, tol: float) -> bool:
-    return before is not None and np.allclose(before.end._moments(), span.end._moments(), tol, tol)
+    return before is not None and np.allclose(
+        before.end.species_moments(), span.end.species_moments(), tol, tol
+    )
 
 
 def _agree(first: _LongRun, second: _LongRun | None, tol: float, time: float) -> bool:

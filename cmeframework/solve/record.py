@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from cmeframework.solve.distribution import Distribution
-from cmeframework.solve.protocol import Settings
+from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.protocol import Settings
 
 
 def plain_settings(settings: Settings) -> dict[str, Any]:

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from cmeframework.engines.distribution import Distribution
 from cmeframework.model import formula
-from cmeframework.solve.distribution import Distribution
 
 if TYPE_CHECKING:
+    from cmeframework.engines.protocol import Reading, Settings
     from cmeframework.model import ReactionNetwork
-    from cmeframework.solve.protocol import Reading, Settings
 
 _FEWEST_STEPS, _MOST_TRIALS = 12, 120
 _SURPRISE_BIN = 0.25
@@ -72,7 +72,7 @@ def estimate_workload(settings: Settings, until: float, readings: Sequence[Readi
 def _start(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     network, initial = settings.space.network, settings.initial
     if isinstance(initial, Distribution):
-        means, variances = initial._moments()
+        means, variances = initial.species_moments()
         return means, np.diag(variances)
     starts = {**network.initial_counts, **(initial if isinstance(initial, Mapping) else {})}
     moments = [

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from cmeframework import storage
+from cmeframework.arguments import checked_times
+from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.protocol import ErrorEstimate
+from cmeframework.engines.registry import engine_class
 from cmeframework.errors import CMEWarning, DataError, ModelError
 from cmeframework.model import ReactionNetwork
-from cmeframework.solve.arguments import checked_times
 from cmeframework.solve.digest import Digest
-from cmeframework.solve.distribution import Distribution
-from cmeframework.solve.engines import distribution_class
-from cmeframework.solve.protocol import ErrorEstimate
-from cmeframework.solve.views import html_view
+from cmeframework.views import html_view
 
 if TYPE_CHECKING:
-    from cmeframework.solve.protocol import Settings
+    from cmeframework.engines.protocol import Settings
 
 _VERSION = 1
 _DOUBTFUL_LOSS = 1e-4
@@ -113,7 +113,7 @@ class Solution:
         """
         arrays, entries = {"times": self.times}, []
         for index, (time, p) in enumerate(self._distributions.items()):
-            arrays |= {f"{index}/{name}": array for name, array in p._to_arrays().items()}
+            arrays |= {f"{index}/{name}": array for name, array in p.to_arrays().items()}
             form = "digest" if isinstance(p, Digest) else self.engine
             entry = {"time": time, "form": form, "lost_mass": p.lost_mass, "error": asdict(p.error)}
             entries.append(entry | {"box": p.box, "stats": self._stats.get(time, {})})
@@ -172,14 +172,14 @@ class Solution:
         return [self._distributions[time] for time in self.times.tolist()]
 
     def _moment(self, name: str) -> pd.DataFrame:
-        rows = [p._summary[name] for p in self._rows()]
+        rows = [p.moment_table[name] for p in self._rows()]
         return pd.DataFrame(np.array(rows), self._index(), rows[0].index)
 
 
-def merged_stats(legs: Iterable[Mapping[str, float]]) -> dict[str, float]:
-    """The statistics of several legs as one: the largest of those named `max_...`, the sum of the others."""
+def merged_stats(intervals: Iterable[Mapping[str, float]]) -> dict[str, float]:
+    """Several intervals' statistics as one: the largest of those named `max_...`, the sum of the others."""
     merged: dict[str, float] = {}
-    for stats in legs:
+    for stats in intervals:
         for name, value in stats.items():
             before = merged.get(name, 0)
             merged[name] = max(before, value) if name.startswith("max_") else before + value
@@ -205,8 +205,8 @@ def _stored_distributions(archive: storage.Archive) -> dict[float, Distribution]
         arrays.setdefault(prefix, {})[name] = array
     distributions = {}
     for index, entry in enumerate(archive.metadata["distributions"]):
-        form = Digest if entry["form"] == "digest" else distribution_class(entry["form"])
+        form = Digest if entry["form"] == "digest" else engine_class(entry["form"]).distribution_class
         error = ErrorEstimate(**entry["error"])
-        stored = form._from_arrays(network, entry["time"], entry["lost_mass"], error, arrays[str(index)])
+        stored = form.from_arrays(network, entry["time"], entry["lost_mass"], error, arrays[str(index)])
         distributions[entry["time"]] = replace(stored, box=entry["box"])
     return distributions

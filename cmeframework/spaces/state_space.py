@@ -100,9 +100,9 @@ class StateSpace:
         -------
         An operator with a mode for each species, in `order` or else in the network's order.
         """
-        from cmeframework.spaces.generator import Generator
-        from cmeframework.spaces.layout import Layout
-        from cmeframework.spaces.window import Window
+        from cmeframework.spaces.tensor.generator import Generator
+        from cmeframework.spaces.tensor.layout import Layout
+        from cmeframework.spaces.tensor.window import Window
 
         if missing := [name for name in self._network.species if name not in self._sizes]:
             raise ModelError(f"The generator needs a fixed box. Give a size for {', '.join(missing)}.")

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.inference.data_identity import measurements_digest
-from cmeframework.inference.likelihood_courses import courses
+from cmeframework.inference.data.identity import measurements_digest
+from cmeframework.inference.likelihood.courses import courses
 from tests.births import DATA, births, estimator
 
 pytestmark = pytest.mark.filterwarnings("error::cmeframework.CMEWarning")

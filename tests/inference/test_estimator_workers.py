@@ -16,8 +16,8 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.inference.checkpoint import Checkpoint
-from cmeframework.inference.likelihood import Likelihood
+from cmeframework.inference.likelihood.checkpoint import Checkpoint
+from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.storage import read_archive
 from tests import networks
 from tests.births import DATA, estimator

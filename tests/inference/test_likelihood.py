@@ -8,7 +8,7 @@ from scipy import stats
 
 import cmeframework as cme
 from benchmarks.networks import dusp1
-from cmeframework.inference.likelihood import Likelihood
+from cmeframework.inference.likelihood.total import Likelihood
 from tests.networks import ENGINES, Fluorescence, birth_death, dense_dimers, dimers, integrator
 from tests.shared_files import shared_file
 
@@ -32,7 +32,9 @@ def test_experiments_share_the_inferred_parameters(engine):
     assert likelihood(POINTS) == pytest.approx(expected, abs=2e-5)
     assert likelihood.engine == engine
     parts = cloudpickle.loads(cloudpickle.dumps(likelihood.parts()))
-    assert len(parts) == 2 and sum(part(POINTS) for part in parts) == pytest.approx(expected, abs=2e-5)
+    assert len(parts) == 2 and sum(part(POINTS).log_likelihood for part in parts) == pytest.approx(
+        expected, abs=2e-5
+    )
 
 
 @both_engines

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.inference.likelihood import Likelihood
+from cmeframework.inference.likelihood.total import Likelihood
 from tests.networks import Fluorescence, birth_death, dense_dimers, dimers, integrator
 
 X = np.arange(12)

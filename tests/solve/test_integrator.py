@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.solve import engines
+from cmeframework.solve import choice as engines
 from cmeframework.solve.size import Workload
 from tests.networks import birth_death, dense_dimers, dimers, integrator, telegraph
 

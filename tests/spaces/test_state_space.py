@@ -3,8 +3,8 @@ import pytest
 
 import cmeframework as cme
 from benchmarks import networks
-from cmeframework.spaces import window
-from cmeframework.spaces.layout import Layout
+from cmeframework.spaces.tensor import window
+from cmeframework.spaces.tensor.layout import Layout
 from tests.dense import DenseChain
 
 SIZES = {"A": 5, "B": 4, "C": 3}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cmeframework.solve.schemes import time_scheme
+from cmeframework.engines.train.schemes import time_scheme
 from cmeframework.tt import TensorTrain, TTOperator, quantize
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from cmeframework.engines.train.schemes import time_scheme
 from cmeframework.errors import ModelError, SolverError, TooLargeError
-from cmeframework.solve.schemes import time_scheme
 from cmeframework.tt import TensorTrain, TTOperator, amen_solve
 from tests.tt.systems import SYSTEMS, convection, kronecker_sum
 

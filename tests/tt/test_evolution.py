@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from cmeframework.solve.schemes import time_scheme
+from cmeframework.engines.train.schemes import time_scheme
 from cmeframework.tt import TensorTrain
 from cmeframework.tt.banded import BandedOperator, bands_of_map
 from cmeframework.tt.evolution import Experience, Limits, Sweeps

@@ -14,6 +14,7 @@ from dataclasses import astuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from cmeframework.arguments import checked_count
 from cmeframework.errors import SolverError
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.gaussian_process import Scales
@@ -25,7 +26,6 @@ from cmeframework.inference.methods.tabulation import tabulate
 from cmeframework.inference.posterior.map_fitting import fit_map
 from cmeframework.inference.posterior.mapped_density import Component, MappedDensity
 from cmeframework.inference.posterior.weighted_sample import WeightedSample, even_levels
-from cmeframework.solve.arguments import checked_count
 
 # Errors, as multiples of the accuracy aimed at.
 _WORTH_TABULATING = 1.5  # before the surrogate has learnt from the round that showed it

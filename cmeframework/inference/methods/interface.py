@@ -18,9 +18,9 @@ from cmeframework.errors import DataError
 from cmeframework.progress import progress
 
 if TYPE_CHECKING:
-    from cmeframework.inference.likelihood_courses import Course
+    from cmeframework.engines.protocol import Settings
+    from cmeframework.inference.likelihood.courses import Course
     from cmeframework.inference.posterior.density import Density
-    from cmeframework.solve.protocol import Settings
     from cmeframework.spaces.parameter_space import ParameterSpace
 
 LogFunction = Callable[[np.ndarray], np.ndarray]

@@ -13,17 +13,17 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import eigh
 
+from cmeframework.engines.protocol import Reading, Settings
+from cmeframework.engines.sparse.batched.intervals import shares_structure
+from cmeframework.engines.train.parametric import JointFilter, NodeTable, ZeroLikelihoodError
+from cmeframework.engines.train.propagation import UnresolvedReadingError
 from cmeframework.errors import DataError, ModelError, SolverError, suggestion
-from cmeframework.inference.likelihood_courses import Course
+from cmeframework.inference.likelihood.courses import Course
 from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
 from cmeframework.inference.methods.joint_grid import Axis, Survey, survey
 from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.progress import progress
 from cmeframework.solve import TimeIntegrator
-from cmeframework.solve.protocol import Reading, Settings
-from cmeframework.solve.sparse.stages import shares_structure
-from cmeframework.solve.train.parametric import JointFilter, NodeTable, ZeroLikelihoodError
-from cmeframework.solve.train.propagation import UnresolvedReadingError
 from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain
 

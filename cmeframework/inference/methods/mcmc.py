@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
+from cmeframework.arguments import checked_count
 from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened, log_normal
@@ -24,7 +25,6 @@ from cmeframework.inference.posterior.chain_density import ChainDensity
 from cmeframework.inference.posterior.map_fitting import fit_map
 from cmeframework.inference.posterior.triangular_map import TriangularMap
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
-from cmeframework.solve.arguments import checked_count
 
 _JUMPS = 7  # steps of a cycle that draw from the fitted law
 _WARM_UP_STAGES = 10

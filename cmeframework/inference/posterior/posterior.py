@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cmeframework.arguments import checked_count, checked_rng
 from cmeframework.errors import CMEError, DataError, ModelError
 from cmeframework.inference.methods.interface import PosteriorError
 from cmeframework.inference.posterior.chain_density import ChainDensity
@@ -19,10 +20,9 @@ from cmeframework.inference.posterior.density import Density
 from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
 from cmeframework.inference.posterior.mapped_density import MappedDensity
 from cmeframework.inference.posterior.spline_density import SplineDensity
-from cmeframework.solve.arguments import checked_count, checked_rng
-from cmeframework.solve.views import html_view
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.storage import PathLike, read_archive, write_archive
+from cmeframework.views import html_view
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cmeframework.arguments import checked_count, checked_rng, checked_times
+from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.initial import Initial, checked_initial
 from cmeframework.errors import ModelError, TooLargeError
 from cmeframework.model import ReactionNetwork
-from cmeframework.solve.arguments import checked_count, checked_rng, checked_times
-from cmeframework.solve.distribution import Distribution
-from cmeframework.solve.initial import Initial, checked_initial
+from cmeframework.parallel import thread_count
 from cmeframework.solve.integrator import TimeIntegrator
-from cmeframework.solve.parallel import thread_count
 from cmeframework.solve.simulation.gillespie import Walkers
 from cmeframework.solve.simulation.schedule import walk_all
 from cmeframework.solve.simulation.streams import new_streams

@@ -1,0 +1,64 @@
+"""What an engine gives to inference: log-likelihoods at a batch of parameter values, with their errors.
+
+Points that fit the data badly are the dearest to solve for, and their exact likelihood is of no use to a
+posterior. A caller therefore names a floor. Above it values are accurate; below it the error allowed grows,
+but an evaluator must still show that the point lies there. A truncated likelihood alone cannot, since it
+is a lower bound: it takes an upper bound, or two solves of different depth that agree.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cmeframework.engines.saving import Resumable
+from cmeframework.errors import SolverError
+
+Floor = float | None  # None stands for DEPTH below the best value seen; -inf asks for all values in full
+
+# A normal posterior of ten parameters has 97% of its mass within this of its peak's logarithm.
+DEPTH = 10.0
+# A log-likelihood may err by this many times the integrator's tol. The default then gives 1e-4, a hundredth
+# of what a posterior's evidence aims at.
+ERROR_PER_TOL = 100.0
+
+
+@dataclass(frozen=True)
+class Evaluations:
+    """The log-likelihood at each point of a batch.
+
+    Attributes
+    ----------
+    log_likelihood
+        -inf only where the data are proven impossible. NaN where the point could not be afforded.
+    error
+        How far the truth may lie above the value; for a value above the floor, also below it.
+    failure
+        Why a point could not be afforded, if one could not.
+    """
+
+    log_likelihood: np.ndarray
+    error: np.ndarray
+    failure: SolverError | None = None
+
+
+class Evaluator(Resumable, Protocol):
+    """Maps points (rows × parameters) to evaluations. It may keep its set-up between calls.
+
+    Within its error, a value depends on its point alone: not on the batch, on earlier calls, or on the
+    values that the network holds. A point that is too dear gets NaN, and spoils no other.
+    """
+
+    def __call__(self, points: np.ndarray, floor: Floor = ...) -> Evaluations: ...
+
+
+def leniency(ceilings: np.ndarray, floor: float) -> np.ndarray:
+    """The factor on the error allowed in values of at most `ceilings`.
+
+    It grows half as fast as a point's weight falls, so that the errors still vanish from every sum.
+    """
+    if floor == -np.inf:
+        return np.ones(np.shape(ceilings))
+    return np.exp(np.clip((floor - ceilings) / 2, 0, 600))

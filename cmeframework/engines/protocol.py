@@ -1,0 +1,189 @@
+"""What an engine must do. Solving, filtering, smoothing and fitting are written once, against this."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+import numpy as np
+
+from cmeframework.errors import ModelError
+
+if TYPE_CHECKING:
+    from cmeframework.engines.distribution import Distribution
+    from cmeframework.engines.evaluation import Evaluator
+    from cmeframework.engines.registry import EngineChoice
+    from cmeframework.spaces import StateSpace
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a `TimeIntegrator` hands to its engine, already checked."""
+
+    space: StateSpace
+    initial: Mapping[str, Any] | Distribution | str | None = None
+    tol: float = 1e-6
+    scheme: str = "chebyshev"
+    basis_size: int | None = None
+    step: float | None = None
+    backend: str = "native"
+    max_rank: int = 400
+    max_memory: float = 2e9
+    threads: int | None = None
+
+    def at(self, values: Mapping[str, float]) -> Settings:
+        """The same settings at those of `values` that are parameters of the network."""
+        network = self.space.network
+        own = {name: value for name, value in values.items() if name in network.parameters}
+        return replace(self, space=self.space.with_network(network.with_parameters(**own)))
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """Estimated errors of a distribution, each as an amount of probability."""
+
+    truncation: float = 0.0
+    rounding: float = 0.0
+    time: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.truncation + self.rounding + self.time
+
+    def __add__(self, other: ErrorEstimate) -> ErrorEstimate:
+        return ErrorEstimate(
+            self.truncation + other.truncation, self.rounding + other.rounding, self.time + other.time
+        )
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One factor of a likelihood, as the logarithm of a function of a few counts and parameters.
+
+    `log` takes arrays that broadcast, by the names in `species` and `parameters`. It returns -inf
+    where the factor is zero, and never NaN.
+    """
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    log: Callable[[Mapping[str, Any]], np.ndarray]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.species, *self.parameters)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The likelihood of all that was measured at one time: the product of its factors."""
+
+    time: float
+    factors: tuple[Factor, ...]
+    label: str = ""  # names the row in error messages
+
+    def at(self, values: Mapping[str, float]) -> Reading:
+        """The same reading, with the parameters of its factors fixed at these values."""
+        fixed = (Factor(factor.species, (), partial(_log_at, factor, values)) for factor in self.factors)
+        return replace(self, factors=tuple(fixed))
+
+
+def _log_at(factor: Factor, values: Mapping[str, float], counts: Mapping[str, Any]) -> np.ndarray:
+    return factor.log({**counts, **{name: values[name] for name in factor.parameters}})
+
+
+@dataclass(frozen=True)
+class Interval:
+    """One forward propagation. `tape` is the engine's note of the states it used, for the way back."""
+
+    start: Distribution
+    end: Distribution
+    tape: Any = None
+    stats: Mapping[str, float] = field(default_factory=dict)  # merged by maximum if max_..., else by sum
+
+
+class Message(Protocol):
+    """A non-negative function of the state, such as the likelihood of the readings to come."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def log_values(self, states: np.ndarray) -> np.ndarray:
+        """Its logarithm, with its true scale, at rows of counts; -inf outside its support."""
+
+
+class Engine(ABC):
+    """A way to solve the master equation. It raises `TooLargeError` at a cap in its settings.
+
+    `start`, `forward` and `weigh` give solutions, filters and fits. The other methods are abilities that
+    an engine may add, or replace by faster ones.
+
+    Attributes
+    ----------
+    name : str
+        What `TimeIntegrator(engine=...)` calls it.
+    distribution_class : type
+        The kind of `Distribution` that it makes, for reading stored solutions.
+    finest_tol : float
+        The least error that it can be asked for.
+    error_growth : float
+        n intervals err n ** `error_growth` times as much as one: 1 where losses add up, and 0.5 where
+        errors have either sign.
+    """
+
+    name: ClassVar[str]
+    distribution_class: ClassVar[type[Distribution]]
+    finest_tol: ClassVar[float] = 1e-15  # the round-off of doubles
+    error_growth: ClassVar[float] = 1.0
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    @abstractmethod
+    def start(self) -> Distribution:
+        """The distribution at time 0."""
+
+    @abstractmethod
+    def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
+        """Propagate from `start.time`, through rate switches and the events in (start.time, until].
+
+        The error is about `tol` per call; callers that chain many calls share `tol` among them.
+        `ahead` is the next reading, at `until` or later, as a guide: the result need only be right
+        where it gives weight, and must be right there to `tol` after weighing, however unlikely it is.
+        The result's `error` is that of `start` plus this interval's, in the same sense.
+        """
+
+    @abstractmethod
+    def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
+        """Bayes' rule: the normalised product, and the logarithm of the sum before normalising.
+
+        A product that is zero everywhere gives back `distribution` and -inf. The error is passed on as it is.
+        """
+
+    def stationary(self) -> Distribution:
+        """The stationary distribution that the model's counts lead to, at the rates of time 0."""
+        raise self._unable("find a stationary distribution")
+
+    def backward(
+        self, interval: Interval, message: Message | None, reading: Reading | None = None
+    ) -> Message:
+        """Carry message × reading from the end of an interval to its start. `None` stands for 1."""
+        raise self._unable("solve backward in time")
+
+    def combine(self, distribution: Distribution, message: Message) -> Distribution:
+        """The normalised product of a forward distribution and a backward message."""
+        raise self._unable("smooth")
+
+    @classmethod
+    def course_likelihood(
+        cls, choice: EngineChoice, names: Sequence[str], readings: Sequence[Reading]
+    ) -> Evaluator:
+        """The likelihood of a time course as a function of `names`. By default, a filter for each point."""
+        from cmeframework.engines.pointwise import PointwiseCourse
+
+        return PointwiseCourse(choice, names, readings)
+
+    def _unable(self, task: str) -> ModelError:
+        return ModelError(f"The engine {self.name!r} cannot {task}. Use engine='auto'.")

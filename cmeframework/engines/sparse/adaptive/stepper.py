@@ -1,0 +1,159 @@
+"""Propagation with constant rates: the choice of steps, and of the scheme that takes them."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+
+import numpy as np
+
+from cmeframework.engines.sparse.adaptive.budget import ErrorBudget, SparseVector, StepStats, step_share
+from cmeframework.engines.sparse.adaptive.implicit import FINEST_RELATIVE_ERROR, implicit_step, implicit_work
+from cmeframework.engines.sparse.adaptive.state_graph import StateGraph, padded
+from cmeframework.engines.sparse.adaptive.tape import ConstantRates
+from cmeframework.engines.sparse.adaptive.uniformization import MOST_TICKS, Step, uniformized
+
+_DEEPEST_IMPLICIT_LOSS = 1e-30
+_CHEAP_WORK = 3e8  # explicit steps, whose error is known exactly, do all that costs less
+_MANY_STATES = 30_000
+_EXPONENTIAL_GROWTH = 1.6  # of the pace as the work done doubles: 2 if exponential, √2 if linear
+_MOST_GROWTH = 100.0  # that is foreseen
+_GROWING_STEPS = 30  # implicit steps may be still growing until then, so their pace means little
+
+
+class Stepper:
+    """Carries a vector over `duration` at the graph's rates, by explicit or, if cheaper, implicit steps."""
+
+    def __init__(self, graph: StateGraph, vector: SparseVector, duration: float, budget: ErrorBudget) -> None:
+        self._graph, self._duration, self._budget, self._stats = graph, duration, budget, StepStats()
+        numbers = graph.add(vector.states)
+        self._probabilities = np.bincount(numbers, vector.probabilities, len(graph)).astype(float)
+        self._left = duration
+        live = numbers[vector.probabilities * graph.weight[numbers] > budget.loss / 1e3]
+        graph.surround(live, 0)
+        self._fastest = graph.exit[live].max(initial=0)  # among the states in use
+        # Explicit steps: the uniform rate over the fastest, and the ticks in a step.
+        self._headroom, self._ticks = 1.5, 64.0
+        # Implicit steps: the next one's length (0 while there are none), its spare states over its live
+        # ones, and the explicit work to do before trying again.
+        self._horizon, self._margin, self._patience = 0.0, 1.0, 0.0
+        self._paces: list[tuple[float, float, float]] = []  # the work done, the pace and the time left
+        # The explicit steps since the last entry in the tape.
+        self._used, self._stretch = np.zeros(0, dtype=bool), 0.0
+
+    def run(
+        self, advance: Callable[[float], object] = lambda duration: None
+    ) -> tuple[SparseVector, StepStats]:
+        while self._left > 0 and self._probabilities.any():
+            step = (self._implicit_step() if self._implicit_pays() else None) or self._explicit_step()
+            self._stats.enter(self._graph, step)
+            self._probabilities, self._left = step.probabilities, self._left - step.duration
+            advance(step.duration)
+            if self._left > 0:
+                self._forget_trail(step)
+        self._close_stretch()
+        live = np.flatnonzero(self._probabilities)
+        return SparseVector(self._graph.states.take(live, axis=0), self._probabilities[live]), self._stats
+
+    def _share(self, duration: float) -> float:
+        return step_share(duration / self._duration, self._stats.steps)
+
+    def _explicit_step(self) -> Step:
+        while True:
+            speed = max(self._fastest * self._headroom, 1e-3 / self._left)
+            last = speed * self._left < min(1.5 * self._ticks, MOST_TICKS)
+            duration = self._left if last else self._ticks / speed
+            loss = self._budget.loss * self._share(duration)
+            step, fastest = uniformized(self._graph, self._probabilities, speed, duration, loss)
+            if step is not None:
+                break
+            self._fastest, self._ticks = fastest, max(self._ticks * 0.7, 32)
+            self._headroom = min(max(self._headroom, 1.15) * 1.15, 2.0)
+        growth = max(fastest / self._fastest, 1.0) if self._fastest else 1.0
+        self._fastest, self._headroom = fastest, min(1.04 * growth**1.5, 2.0)
+        # Where the states are many, short steps keep the graph and the uniform rate close to what is needed.
+        self._ticks = min(2 * self._ticks, MOST_TICKS if len(self._graph) < _MANY_STATES else MOST_TICKS / 3)
+        self._patience -= step.work
+        self._used, self._stretch = padded(self._used, len(step.used)) | step.used, self._stretch + duration
+        if not self._horizon:
+            self._check_pace(step.work / duration)
+        return step
+
+    def _check_pace(self, pace: float) -> None:
+        """Judge the work to come by the work per unit of time, and by its growth if that is exponential."""
+        self._paces.append((self._stats.work, pace, self._left))
+        _, earlier, left = self._paces[bisect_left(self._paces, (self._stats.work / 2,))]
+        growth = 1.0
+        if pace > _EXPONENTIAL_GROWTH * earlier and left > self._left:
+            rate = math.log(pace / earlier) / (left - self._left)
+            growth = math.exp(min(rate * self._left / 2, math.log(_MOST_GROWTH)))
+        self._stats.check_pace(self._graph, pace * self._left * growth)
+
+    def _explicit_work(self, duration: float) -> float:
+        per_tick = np.count_nonzero(self._probabilities) * (self._graph.rates.shape[1] + 2) + 500
+        return 1.3 * self._fastest * duration * per_tick
+
+    def _implicit_work(self, numbers: np.ndarray) -> float:
+        return implicit_work(self._graph.states[numbers], self._graph.jumps.dimension, self._graph.max_memory)
+
+    def _implicit_pays(self) -> bool:
+        explicit = self._explicit_work(self._left)
+        if self._patience > 0 or not self._stats.steps or explicit < _CHEAP_WORK:
+            return False
+        work = 2 * self._implicit_work(np.flatnonzero(self._probabilities))
+        if explicit < work * (1 if self._horizon else 8):
+            self._horizon, self._patience = 0.0, min(work / 4, _CHEAP_WORK)
+        elif not self._horizon:
+            self._horizon = self._left * min(2 * work / explicit, 1)
+        return self._horizon > 0
+
+    def _implicit_step(self) -> Step | None:
+        """None if no step succeeds. The next attempt then has a shorter horizon or more spare states."""
+        graph, horizon = self._graph, self._left if self._left < 1.3 * self._horizon else self._horizon
+        score = self._probabilities * graph.weight[: len(self._probabilities)]
+        core = np.flatnonzero(score >= min(self._implicit_budget(0.0).loss / len(score), score.max()))
+        support = graph.surround(core, int((len(core) + 50) * (1 + self._margin)), layers=2)
+        start, work = padded(self._probabilities, len(graph)), self._implicit_work(support)
+        if work == math.inf:
+            self._horizon, self._patience = 0.0, _CHEAP_WORK + self._stats.work / 2
+            return None
+        step, cramped = implicit_step(graph, start, support, horizon, self._implicit_budget)
+        self._stats.work += work
+        self._stats.check_pace(graph, 0.0)
+        self._plan_implicit(horizon, step.duration if step else 0.0, cramped, work)
+        if step:
+            self._fastest = graph.exit[core].max()
+            self._stats.implicit_steps += 1
+            self._close_stretch()
+            laws = start[step.used], step.probabilities[step.used]
+            self._stats.tape.append(
+                ConstantRates(graph.states[step.used], graph.propensities, step.duration, laws)
+            )
+            if self._stats.implicit_steps > _GROWING_STEPS and step.duration < horizon:
+                self._check_pace(work / step.duration)
+        return step
+
+    def _implicit_budget(self, duration: float) -> ErrorBudget:
+        loss, share = max(self._budget.loss, _DEEPEST_IMPLICIT_LOSS), self._share(duration)
+        return ErrorBudget(loss * share / 3, max(self._budget.relative * share, FINEST_RELATIVE_ERROR))
+
+    def _plan_implicit(self, horizon: float, achieved: float, cramped: bool, work: float) -> None:
+        self._horizon = 3 * horizon if achieved == horizon else max(1.3 * achieved, horizon / 8)
+        starved = cramped and achieved < horizon / 3
+        self._margin = min(2 * self._margin, 16) if starved else max(0.8 * self._margin, 1.0)
+        if self._explicit_work(max(achieved, self._horizon / 2)) < work:
+            self._horizon, self._patience = 0.0, min(4 * work, 3 * _CHEAP_WORK) + self._stats.work / 2
+
+    def _forget_trail(self, step: Step) -> None:
+        live = np.flatnonzero(step.probabilities + step.dropped)
+        if len(self._graph) > 1.6 * len(live) + 4000:
+            self._close_stretch()
+            numbers = self._graph.keep(live)
+            self._probabilities = np.bincount(numbers, step.probabilities[live], len(self._graph))
+
+    def _close_stretch(self) -> None:
+        if self._stretch:
+            states = self._graph.states.take(np.flatnonzero(self._used), axis=0)
+            self._stats.tape.append(ConstantRates(states, self._graph.propensities, self._stretch))
+        self._used, self._stretch = np.zeros(0, dtype=bool), 0.0

@@ -1,0 +1,1 @@
+"""The likelihood of a time course at many parameter values."""

@@ -1,0 +1,197 @@
+"""Finding a projection: a rough pass of the adaptive engine, then local widening and pruning."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.protocol import Reading, Settings
+from cmeframework.engines.saving import Saved
+from cmeframework.engines.sparse.adaptive.start import listed
+from cmeframework.engines.sparse.batched.generator import check_memory
+from cmeframework.engines.sparse.batched.intervals import FactoredPropensities, stages_until
+from cmeframework.engines.sparse.batched.lanes import LANES
+from cmeframework.engines.sparse.batched.points import Points, settings_at
+from cmeframework.engines.sparse.batched.start import Start, lane_start, restored_start
+from cmeframework.engines.sparse.courses.projection import Occupancy, Projection
+from cmeframework.engines.sparse.courses.state_sets import LOOSEST_CUTOFF, RIM, StateSets, Support
+from cmeframework.engines.sparse.engine import SparseEngine
+from cmeframework.errors import TooLargeError
+from cmeframework.parallel import in_threads, thread_count
+from cmeframework.spaces.jumps import Jumps
+
+_ROUGH_TOLS = (0.5, 1e-10, 1e-50)  # the finer ones are for readings that seem impossible
+_MOST_STATES_TO_RETRY = 20_000
+_MOST_STATES_TO_DEEPEN = (8000, 1500)  # in all stages
+_DEEPENING_WORK = 1e8
+_MOST_ROUNDS = 40
+_MOST_LAYERS = 64
+_MOST_DIVISIONS = 4096
+
+
+class ProjectionBuilder:
+    """Makes drafts and projections for one time course."""
+
+    def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
+        self._settings, self._names, self._threads = settings, names, thread_count(settings.threads)
+        self._stages = stages_until(Jumps(settings.space), names, [reading.time for reading in readings])
+        by_time = {reading.time: reading for reading in readings}
+        self._readings = [by_time.get(stage.end) for stage in self._stages]
+
+    def projections(self, sets: StateSets) -> tuple[Projection, Projection]:
+        """The whole projection, and its core, which also has longer steps and shorter series."""
+        return self._projection(sets, 2), self._projection(sets.core(), 1)
+
+    def restored(self, saved: Saved) -> StateSets:
+        """The sets that was saved."""
+        return StateSets.restored(
+            saved, restored_start(self._settings, self._names, saved["start"]), self._stages
+        )
+
+    def trail(self, point: np.ndarray, max_work: float | None) -> tuple[StateSets | None, float]:
+        """The states that a rough solve uses, and its log-likelihood; None if the readings are impossible.
+
+        `max_work` is that of `SparseEngine`.
+        """
+        for tol in _ROUGH_TOLS:
+            engine = SparseEngine(settings_at(self._settings, self._names, point, tol), max_work)
+            sets, log_likelihood = self._filter(engine, point)
+            if log_likelihood > -np.inf:
+                return sets, log_likelihood
+            if max(map(len, sets.supports)) > _MOST_STATES_TO_RETRY:
+                break
+        return None, -np.inf
+
+    def deepened(self, trail: StateSets, point: np.ndarray) -> StateSets:
+        """The trail with those of finer solves, as long as they are small.
+
+        Local widening cannot find a route that runs apart from the others for several stages.
+        """
+        for tol, most_states in zip(_ROUGH_TOLS[1:], _MOST_STATES_TO_DEEPEN, strict=True):
+            if sum(map(len, trail.supports)) > most_states:
+                break
+            engine = SparseEngine(settings_at(self._settings, self._names, point, tol), _DEEPENING_WORK)
+            with suppress(TooLargeError):
+                finer, log_likelihood = self._filter(engine, point)
+                trail = trail.joined(finer) if log_likelihood > -np.inf else trail
+        return trail
+
+    def widened(
+        self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray
+    ) -> tuple[StateSets, np.ndarray]:
+        """A sets whose core misses about `allowed` of each pilot's likelihood, and those log-likelihoods.
+
+        The states around the needed ones are tried until they add too little.
+        """
+        points = Points(self._names, pilots)
+        allowed = np.append(allowed, np.full(LANES - len(allowed), np.inf))
+        stages = [x.resolving(points, y.states) for x, y in zip(sets.stages, sets.supports, strict=True)]
+        past = sets = replace(sets, stages=stages)
+        layers, logs = int(all(x.need.all() for x in sets.supports)), np.full(LANES, -np.inf)
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            trial, occupancy = self._surveyed(sets, points, layers)
+            if not (occupancy.log_likelihoods > -np.inf).any():
+                return replace(past, start=trial.start), occupancy.log_likelihoods[: len(pilots)]
+            sets = trial.judged(occupancy, allowed, past)
+            added = sets.unsearched_visits(occupancy)
+            deep = (sets.cutoffs > trial.cutoffs / RIM).all() and sets.start_depth > trial.start_depth / RIM
+            if (layers and deep and (added <= allowed).all()) or not rounds_left:
+                break
+            least = sets.least_need()
+            sets = replace(sets, supports=[x.where(x.need > least) for x in sets.supports])
+            gain = (occupancy.log_likelihoods[logs > -np.inf] - logs[logs > -np.inf]).max(initial=0)
+            layers = min(2 * layers, _MOST_LAYERS) if layers and gain > 0.01 else max(layers // 2, 1)
+            logs = occupancy.log_likelihoods
+        least = sets.least_need()
+        sets = self._each_support(
+            sets, lambda support, factored: support.trimmed(factored, self._sideways, least)
+        )
+        return self._with_enough_steps(sets, points, allowed), occupancy.log_likelihoods[: len(pilots)]
+
+    @cached_property
+    def _start(self) -> Start:
+        return lane_start(self._settings, self._names)
+
+    @cached_property
+    def _sideways(self) -> np.ndarray:
+        """A step up and down in each species that starts at random and is part of a conserved sum."""
+        states, network = self._start.states, self._settings.space.network
+        chosen = (states != states[:1]).any(axis=0) & np.any(network.conserved_sums, axis=0)
+        steps = np.eye(len(network.species), dtype=np.int64)[chosen]
+        return np.vstack([steps, -steps])
+
+    def _filter(self, engine: SparseEngine, point: np.ndarray) -> tuple[StateSets, float]:
+        """The engine's states as a sets, which ends at an impossible reading, and the log-likelihood."""
+        values = dict(zip(self._names, point, strict=True))
+        readings = [reading.at(values) for reading in self._readings if reading]
+        distribution: Distribution = engine.start()
+        supports, cutoffs, work, total = [], [], 0.0, 0.0
+        for stage, reading in zip(self._stages, self._readings, strict=True):
+            interval = engine.forward(distribution, stage.end, readings[0] if readings else None)
+            supports.append(
+                Support.untried(
+                    interval.tape.states()
+                    if interval.tape.parts
+                    else listed(distribution, engine.settings).states
+                )
+            )
+            cutoffs.append(min(interval.tape.cutoff, LOOSEST_CUTOFF))
+            work = max(work, interval.tape.work)
+            distribution, log_likelihood = (
+                engine.weigh(interval.end, readings.pop(0)) if reading else (interval.end, 0.0)
+            )
+            if (total := total + log_likelihood) == -np.inf:
+                break
+        return StateSets(
+            self._start, engine.settings.tol * 1e-6, self._stages, supports, np.array(cutoffs), work
+        ), total
+
+    def _surveyed(self, sets: StateSets, points: Points, layers: int) -> tuple[StateSets, Occupancy]:
+        """The sets with more states and longer series, and the pilots' paths in it."""
+        trial = self._each_support(
+            sets, lambda support, factored: support.dilated(factored, self._sideways, layers)
+        )
+        trial = replace(
+            trial, cutoffs=sets.cutoffs / RIM, start=sets.start.covering(points, sets.start_depth)
+        )
+        start = trial.start.vectors(points, points.flags())[0]
+        return trial, self._projection(trial, 2).occupancy(start, points, self._threads)
+
+    def _each_support(
+        self, sets: StateSets, change: Callable[[Support, FactoredPropensities], Support]
+    ) -> StateSets:
+        stages = range(len(sets.stages))
+        return replace(
+            sets,
+            supports=in_threads(
+                lambda i: change(sets.supports[i], sets.stages[i].factored), stages, self._threads
+            ),
+        )
+
+    def _projection(self, sets: StateSets, division: int) -> Projection:
+        check_memory(self._settings, [len(support) for support in sets.supports])
+        stages = [stage.divided(sets.division * division) for stage in sets.stages]
+        supports = [support.states for support in sets.supports]
+        return Projection.through(
+            sets.start.states, stages, self._readings, supports, sets.cutoffs, self._threads
+        )
+
+    def _with_enough_steps(self, sets: StateSets, points: Points, allowed: np.ndarray) -> StateSets:
+        sets = replace(sets, start=sets.start.covering(points, sets.start_depth))
+        if not any(stage.factored.varying for stage in sets.stages):
+            return sets
+        projection, start = self._projection(sets, 1), sets.start.vectors(points, points.flags())[0]
+        coarse = projection.log_likelihoods(start, points)
+        while sets.division < _MOST_DIVISIONS:
+            finer = replace(projection, stages=[stage.divided(2 * sets.division) for stage in sets.stages])
+            fine = finer.log_likelihoods(start, points)
+            with np.errstate(invalid="ignore"):
+                if not (np.abs(fine - coarse) > allowed / 2).any():
+                    break
+            sets, coarse = replace(sets, division=2 * sets.division), fine
+        return sets

@@ -1,0 +1,1 @@
+"""The likelihood of snapshots at many parameter values."""

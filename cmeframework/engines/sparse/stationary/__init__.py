@@ -1,0 +1,1 @@
+"""Stationary distributions on a list of states."""

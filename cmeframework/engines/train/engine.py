@@ -1,0 +1,138 @@
+"""The engine protocol on tensor trains."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.initial import initial_factors
+from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading, Settings
+from cmeframework.engines.train.backward import step_backward
+from cmeframework.engines.train.budget import FINEST_TOL
+from cmeframework.engines.train.distribution import TrainDistribution
+from cmeframework.engines.train.field import Field, balancing_logs
+from cmeframework.engines.train.propagation import Propagator
+from cmeframework.engines.train.start import adopted_field, independent_field, spanning_states
+from cmeframework.engines.train.stationary import stationary_field
+from cmeframework.engines.train.stepper import Front, Step
+from cmeframework.spaces.tensor.layout import Layout
+from cmeframework.tt import ttpy
+from cmeframework.tt.threads import one_blas_thread
+
+
+class TrainEngine(Engine):
+    """Distributions and messages as tensor trains, on windows that follow the probability."""
+
+    name = "tt"
+    distribution_class = TrainDistribution
+    finest_tol = 10 * FINEST_TOL  # rounding is relative to the bulk, and its steps need room below this
+    error_growth = 0.5
+
+    def __init__(self, settings: Settings) -> None:
+        if settings.backend == "ttpy":
+            ttpy.require_ttpy()
+        super().__init__(settings)
+        self._tol = max(settings.tol, FINEST_TOL)
+        self._propagator = Propagator(settings)
+
+    def start(self) -> Distribution:
+        initial = self.settings.initial
+        if isinstance(initial, Distribution):
+            return self._distribution(
+                0.0, adopted_field(self.settings.space, initial, self._tol / 10), initial.error
+            )
+        if isinstance(initial, str):
+            return self.stationary()
+        field = self._independent_start(self.settings)
+        return self._distribution(0.0, field, ErrorEstimate(truncation=_lost_mass(field)))
+
+    @one_blas_thread
+    def stationary(self) -> Distribution:
+        start = self._independent_start(replace(self.settings, initial=None))
+        return self._distribution(0.0, *stationary_field(start, self.settings))
+
+    @one_blas_thread
+    def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
+        passage = self._propagator.propagate(self._front(start), until, ahead)
+        front = passage.front
+        steps = [step for step in passage.route if isinstance(step, Step)]
+        stats = {
+            "steps": len(steps),
+            "sweeps": sum(step.sweeps for step in steps),
+            "max_rank": max((step.rank for step in steps), default=max(front.field.ranks)),
+            "max_residual": max((step.change for step in steps), default=0.0),
+            "max_basis_size": max((step.basis_size for step in steps), default=0),
+        }
+        error = start.error + front.error
+        if passage.marginal_error is not None:
+            # A faded train is at its ranks already, and would not bear rounding in the plain norm.
+            stats["max_marginal_error"] = passage.marginal_error
+            end = self._distribution(until, front.field, replace(error, rounding=max(error.rounding, 0.0)))
+        elif front.focus is None:
+            end = self._distribution(until, front.field.rounded(self._tol / 10), error)
+        else:
+            field = front.field.rounded(self._tol / 10)
+            end = TrainDistribution(
+                self.settings.space.network, until, start.lost_mass, error, field, front.focus
+            )
+        return Interval(start, end, passage.route, stats)
+
+    @one_blas_thread
+    def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
+        weighed = self._propagator.weigh(self._front(distribution), reading)
+        if weighed.sums.log_total == -np.inf:
+            return distribution, -np.inf
+        return self._normalized(distribution, weighed), float(weighed.sums.log_total)
+
+    @one_blas_thread
+    def backward(
+        self, interval: Interval, message: Message | None, reading: Reading | None = None
+    ) -> Message:
+        window = self._front(interval.end).field.window
+        field = Field.ones(window) if message is None else _field_of(message).moved(window)
+        if reading is not None:
+            field = field.times_factors(reading.factors, self._tol)
+        for step in reversed(interval.tape):
+            field = (
+                step_backward(field, step, self.settings) if isinstance(step, Step) else step.backward(field)
+            )
+        return (
+            field.rounded(self._tol / 10) if interval.tape and isinstance(interval.tape[0], Step) else field
+        )
+
+    @one_blas_thread
+    def combine(self, distribution: Distribution, message: Message) -> Distribution:
+        front = self._front(distribution)
+        weights = balancing_logs(front.field.weighted(front.focus).sums.marginals)
+        product = front.field.times(_field_of(message).moved(front.field.window), weights, self._tol / 10)
+        return self._normalized(distribution, product)
+
+    def _independent_start(self, settings: Settings) -> Field:
+        marginals = initial_factors(settings)
+        return independent_field(Layout.choose(settings.space, spanning_states(marginals)), marginals)
+
+    def _front(self, distribution: Distribution) -> Front:
+        space = self.settings.space
+        if isinstance(distribution, TrainDistribution) and distribution.field.window.layout.space is space:
+            return Front(distribution.time, distribution.field, distribution.focus)
+        return Front(distribution.time, adopted_field(space, distribution, self._tol / 10))
+
+    def _distribution(self, time: float, field: Field, error: ErrorEstimate) -> TrainDistribution:
+        return TrainDistribution(self.settings.space.network, time, _lost_mass(field), error, replace(field))
+
+    def _normalized(self, source: Distribution, field: Field) -> TrainDistribution:
+        field = field.balanced().rounded(self._tol / 10)
+        field = field.scaled(-field.sums.log_total)
+        return TrainDistribution(self.settings.space.network, source.time, 0.0, source.error, field)
+
+
+def _lost_mass(field: Field) -> float:
+    return max(-math.expm1(field.sums.log_total), 0.0)
+
+
+def _field_of(message: Message) -> Field:
+    assert isinstance(message, Field), "a message goes back to the engine that made it"
+    return message

@@ -1,0 +1,1 @@
+"""Measurements as users give them, and as checked tables."""

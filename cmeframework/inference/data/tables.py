@@ -1,0 +1,185 @@
+"""Measurements as users give them, and the checked tables that the rest of the package reads."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cmeframework.errors import DataError, ModelError, suggestion
+from cmeframework.spelling import headers_for
+from cmeframework.views import html_view
+
+if TYPE_CHECKING:
+    from cmeframework.engines.initial import Initial
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshots:
+    """Marks each row of a table as another cell, measured once.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        A `time` column, and a column per measured thing.
+    """
+
+    frame: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.frame, pd.DataFrame):
+            raise DataError(f"Snapshots needs a DataFrame, not a {type(self.frame).__name__}.")
+        object.__setattr__(self, "frame", self.frame.copy())
+        Table.of(self.frame)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __repr__(self) -> str:
+        times = Table.of(self.frame).times
+        return f"<Snapshots of {len(times):,} cells at {len(np.unique(times))} times>"
+
+    def _repr_html_(self) -> str:
+        return html_view(repr(self), self.frame)
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Data from conditions of their own. A list of experiments shares all other parameters.
+
+    Parameters
+    ----------
+    data : DataFrame, Snapshots or a list of them
+    initial : mapping, Distribution or "stationary", optional
+        The start, as for `TimeIntegrator`. A mapping updates the integrator's own mapping.
+    parameters : mapping, optional
+        Known values, such as a dose.
+    name : str, optional
+        Labels the experiment in results and messages. By default its position in the list does.
+    """
+
+    data: Any = field(repr=False)
+    initial: Initial = None
+    parameters: Mapping[str, float] | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            given = dict(() if self.parameters is None else self.parameters)
+            values = {name: float(value) for name, value in given.items()}
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"An experiment's `parameters` must map names to numbers, not be {self.parameters!r}."
+            ) from None
+        object.__setattr__(self, "parameters", values)
+
+
+Data: TypeAlias = pd.DataFrame | Snapshots | Experiment | Sequence[pd.DataFrame | Snapshots | Experiment]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """One frame with valid times, and the conditions under which it was measured."""
+
+    frame: pd.DataFrame
+    times: np.ndarray
+    path: tuple[Hashable, ...] = ()  # where it stands in the user's lists
+    snapshots: bool = False
+    initial: Initial = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, path: tuple[Hashable, ...] = ()) -> Table:
+        """Drop the empty rows and check the times."""
+        if "time" in frame.index.names and "time" not in frame.columns:
+            frame = frame.reset_index()
+        frame = frame[frame.notna().any(axis=1).to_numpy()]
+        table = cls(frame, np.full(len(frame), np.nan), path)
+        table = replace(table, times=table.numbers("time"))
+        if not len(frame):
+            raise DataError(f"The data{table.place} have no rows.")
+        if (bad := ~(table.times >= 0)).any():
+            cause = "has no time" if np.isnan(table.times[bad][0]) else "is before the start, at time 0"
+            raise DataError(f"The reading in {table.row_label(bad.argmax())} {cause}. Correct or remove it.")
+        return table
+
+    @property
+    def place(self) -> str:
+        """Words that tell this table from the others in a message, if there are others."""
+        return f" of data set {'/'.join(map(str, self.path))}" if self.path else ""
+
+    def find(self, name: str) -> Hashable | None:
+        """The column called `name`, or else the only one that differs from it in letter case or spaces."""
+        matches = headers_for(name, self.frame.columns)
+        if len(matches) > 1:
+            raise DataError(
+                f"The columns {' and '.join(map(repr, matches))}{self.place} could each be {name!r}. "
+                "Rename or drop all but one."
+            )
+        return matches[0] if matches else None
+
+    def column(self, name: str) -> pd.Series:
+        """A column that must be there."""
+        if (found := self.find(name)) is None:
+            hint = suggestion(name, map(str, self.frame.columns))
+            raise DataError(f"The data{self.place} have no column {name!r}. {hint}")
+        return self.frame[found]
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as finite numbers, with NaN for its empty cells."""
+        cells = self.column(name)
+        if cells.dtype.kind in "mMc":
+            raise DataError(f"Column {name!r}{self.place} holds {cells.dtype}. Convert it to real numbers.")
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        for position in np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy()):
+            if str(cells.iloc[position]).strip():
+                raise DataError(
+                    f"Column {name!r} has '{cells.iloc[position]}' in {self.row_label(position)}, which is "
+                    "no finite number. Correct the cell, or leave it empty if nothing was measured."
+                )
+        return values
+
+    def trajectories(self) -> dict[Hashable, np.ndarray]:
+        """The positions of each trajectory's rows. Without a `trajectory` column the one key is None."""
+        if self.find("trajectory") is None:
+            return {None: np.arange(len(self.frame))}
+        codes, names = pd.factorize(self.column("trajectory"))
+        if (codes < 0).any():
+            raise DataError(f"The reading in {self.row_label(codes.argmin())} has no trajectory. Fill it in.")
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return dict(zip(names.tolist(), groups, strict=True))
+
+    def label(self, trajectory: Hashable = None) -> Hashable:
+        """What results call this table, or one of its trajectories."""
+        path = self.path if trajectory is None else (*self.path, trajectory)
+        return path[0] if len(path) == 1 else "/".join(map(str, path))
+
+    def row_label(self, position: int | np.integer) -> str:
+        """Names a row, by its index in the frame and its time."""
+        time = self.times[position]
+        when = "" if np.isnan(time) else f" (time {time:g})"
+        return f"row {self.frame.index[position]}{when}{self.place}"
+
+
+def tables(data: Data, path: tuple[Hashable, ...] = ()) -> Iterator[Table]:
+    """Every frame in `data`, however it is wrapped."""
+    if isinstance(data, pd.DataFrame):
+        yield Table.of(data, path)
+    elif isinstance(data, Snapshots):
+        yield replace(Table.of(data.frame, path), snapshots=True)
+    elif isinstance(data, Experiment):
+        for table in tables(data.data, path if data.name is None else (*path[:-1], data.name)):
+            initial = data.initial if table.initial is None else table.initial
+            yield replace(table, initial=initial, parameters={**(data.parameters or {}), **table.parameters})
+    elif isinstance(data, list | tuple) and data:
+        for position, item in enumerate(data):
+            yield from tables(item, (*path, position))
+    else:
+        given = "an empty list" if isinstance(data, list | tuple) else f"a {type(data).__name__}"
+        raise DataError(
+            "Data must be a DataFrame with a `time` column, Snapshots, an Experiment, or a list of these, "
+            f"not {given}. read_observations(path) reads a file."
+        )

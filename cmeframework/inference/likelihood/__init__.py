@@ -1,0 +1,1 @@
+"""The log-likelihood of all the data, as a function of the parameters."""

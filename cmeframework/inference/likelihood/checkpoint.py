@@ -1,0 +1,93 @@
+"""A journal of the likelihoods that a fit has evaluated.
+
+A method is a function of its seed and of the likelihoods that it is told. Run again, it asks for the same
+batches, is answered from the journal, and so arrives at once where it was interrupted. The journal also
+keeps what the likelihood had learnt by then, so that the later answers are the same too.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cmeframework.engines.saving import Resumable, Saved, flattened, nested
+from cmeframework.errors import DataError
+from cmeframework.inference.methods.interface import LogFunction
+from cmeframework.storage import PathLike, read_archive, write_archive
+
+_KIND, _VERSION = "checkpoint", 1
+_WRITING_SHARE = 0.05  # of a fit's time, at most
+
+
+class Checkpoint:
+    """Wraps a log-likelihood, and keeps its answers in a file.
+
+    The archive's metadata are `fit`, a digest of each thing in `identity`; `methods`, in the order in which
+    the fit tries them; and `batches`, a digest of each batch's place and points, with their number.
+    The array `values` holds the log-likelihoods in that order.
+    The other arrays are what the `learners` behind the log-likelihood saved after the last batch.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        identity: Mapping[str, Any],
+        log_likelihood: LogFunction,
+        learners: Mapping[str, Resumable],
+    ) -> None:
+        self._path, self._log_likelihood, self._learners = Path(path), log_likelihood, learners
+        self._identity = {
+            name: _digest(json.dumps(value, sort_keys=True, default=repr).encode())
+            for name, value in identity.items()
+        }
+        self.methods: list[str] = []
+        self._batches, self._saved = self._read() if self._path.exists() else ({}, {})
+        for name in learners.keys() & self._saved.keys():
+            learners[name].restore(self._saved[name])
+        self.replayed = self._calls = 0
+        self.write()  # now, so that a path that cannot be written fails before the work
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        self._calls += 1
+        key = _digest(b"%d:" % self._calls + np.ascontiguousarray(points).tobytes())
+        if key in self._batches:
+            self.replayed += len(points)
+        else:
+            values = self._log_likelihood(points)
+            # Now, since an interruption leaves the learners in the middle of the next batch.
+            self._batches[key], self._saved = values, {name: x.saved() for name, x in self._learners.items()}
+            if time.monotonic() >= self._next_write:
+                self.write()
+        return self._batches[key].copy()
+
+    def write(self) -> None:
+        """Bring the file up to date."""
+        began = time.monotonic()
+        sizes = {key: len(values) for key, values in self._batches.items()}
+        metadata = {"fit": self._identity, "methods": self.methods, "batches": sizes}
+        values = np.concatenate([np.empty(0), *self._batches.values()])
+        write_archive(self._path, _KIND, _VERSION, metadata, {"values": values, **flattened(self._saved)})
+        self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
+
+    def _read(self) -> tuple[dict[str, np.ndarray], Saved]:
+        archive = read_archive(self._path, _KIND, _VERSION)
+        for name, digest in self._identity.items():
+            if archive.metadata["fit"].get(name) != digest:
+                raise DataError(
+                    f"The checkpoint {self._path} belongs to another fit: it differs in its {name}. "
+                    "Delete it, or give another path."
+                )
+        sizes, self.methods = archive.metadata["batches"], archive.metadata.get("methods", [])
+        ends = np.cumsum(list(sizes.values()), dtype=int)
+        saved = nested(archive.arrays)
+        return dict(zip(sizes, np.split(saved.pop("values"), ends)[:-1], strict=True)), saved
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]

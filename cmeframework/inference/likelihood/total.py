@@ -1,0 +1,164 @@
+"""The log-likelihood of all the data, as a function of the inferred parameters."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from cmeframework.engines.evaluation import Evaluations, Floor
+from cmeframework.engines.saving import Resumable, Saved
+from cmeframework.errors import ModelError
+from cmeframework.inference.data.tables import Data, Table, tables
+from cmeframework.inference.likelihood.courses import Course, table_courses
+from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues
+from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
+from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
+from cmeframework.inference.observation.conditions import observed_columns, under_conditions
+from cmeframework.inference.observation.factors import Observed
+from cmeframework.solve import Distribution, TimeIntegrator
+from cmeframework.solve.likelihood import SwitchingEvaluator, course_evaluator
+from cmeframework.solve.record import plain_settings
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+class _Term(Resumable, Protocol):
+    @property
+    def engine(self) -> str: ...
+
+    def __call__(self, points: np.ndarray, floor: Floor = ...) -> Evaluations: ...
+
+
+class Likelihood:
+    """Maps points (rows, `names`) to log p(data | parameters), with -inf where the data are impossible.
+
+    What it sets up is kept between calls, and a batch of points costs less than its points one by one.
+
+    Attributes
+    ----------
+    names : tuple of str
+    courses : list of Course, or None if the data hold snapshots
+    """
+
+    def __init__(
+        self, integrator: TimeIntegrator, observation: ObservationModel, data: Data, names: Sequence[str]
+    ) -> None:
+        self.names, self._integrator = tuple(names), integrator
+        self._observation, network = checked_observation(observation), integrator.network
+        for name in self.names:
+            if name not in names_in(observation, "parameters"):
+                network.check_inferable(name)
+        self._tables = [
+            (table, observed_columns(table, observation, network, names)) for table in tables(data)
+        ]
+        self._terms: list[_Term] = []
+        found: list[Course] = []
+        for table, parts in self._tables:
+            own = under_conditions(integrator, table.initial, table.parameters)
+            if table.snapshots:
+                self._terms.append(SnapshotLikelihood(own, table, parts, self.names))
+                continue
+            found += (courses := table_courses(table, parts, network))
+            longest = max(courses, key=lambda course: course.end)
+            choices = own.engine_choices(longest.end, longest.readings, batched=True)
+            self._terms += [
+                SwitchingEvaluator(choices, partial(course_evaluator, self.names, c.readings))
+                for c in courses
+                if c.readings
+            ]
+        self.courses = None if any(table.snapshots for table, _ in self._tables) else found
+
+    def __call__(self, points: ArrayLike) -> np.ndarray:
+        return self.part_values(points, [-np.inf] * len(self._terms)).sum(axis=0)
+
+    def focused(
+        self, log_prior: Callable[[np.ndarray], np.ndarray], part_values: PartValues | None = None
+    ) -> FocusedLikelihood:
+        """The same function, far cheaper because it may underestimate points of negligible posterior.
+
+        `part_values` stands in for this object's method of that name, say to spread it over workers.
+        """
+        return FocusedLikelihood(part_values or self.part_values, len(self._terms), log_prior)
+
+    def part_values(
+        self, points: ArrayLike, floors: Sequence[Floor], parts: Sequence[int] | None = None
+    ) -> np.ndarray:
+        """The log-likelihoods (parts × points) of all parts or some, each accurate above its floor."""
+        points = np.array(points, dtype=float, ndmin=2)
+        if points.shape[1:] != (len(self.names),) or not np.isfinite(points).all():
+            raise ModelError(f"Each point must hold a finite value for each of {', '.join(self.names)}.")
+        terms = self._terms if parts is None else [self._terms[part] for part in parts]
+        values = np.zeros((len(terms), len(points)))
+        for row, term, floor in zip(values, terms, floors, strict=True):
+            row[:] = term(points, floor).log_likelihood if len(points) else 0.0
+        return values
+
+    def parts(self) -> list[_Term]:
+        """Independent functions of the points whose sum this is: one per trajectory or table of snapshots."""
+        return list(self._terms)
+
+    def saved(self) -> Saved:
+        return {str(part): term.saved() for part, term in enumerate(self._terms)}
+
+    def restore(self, saved: Saved) -> None:
+        for part, entry in saved.items():
+            self._terms[int(part)].restore(entry)
+
+    @property
+    def engine(self) -> str:
+        """The engine in use, or the engines joined by a plus sign."""
+        return "+".join(sorted({term.engine for term in self._terms})) or self._integrator.engine
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of the model, settings, observation model and data, the same in every process."""
+        settings = plain_settings(self._integrator.settings)
+        described = {
+            "network": self._integrator.network.to_dict(),
+            "settings": {k: v for k, v in settings.items() if k not in ("threads", "max_memory", "max_rank")},
+            "engine": self._integrator.engine,
+            "names": self.names,
+            "observation": [_described_model(part) for part in self._observation.parts()],
+            "tables": [self._described_table(table, parts) for table, parts in self._tables],
+        }
+        return hashlib.sha256(json.dumps(described, sort_keys=True, default=_plain).encode()).hexdigest()
+
+    def _described_table(self, table: Table, parts: Sequence[Observed]) -> list[Any]:
+        start = under_conditions(self._integrator, table.initial, {}).settings
+        initial = (
+            start.initial.to_arrays()
+            if isinstance(start.initial, Distribution)
+            else plain_settings(start)["initial"]
+        )
+        rows = None if table.snapshots else list(table.trajectories().values())
+        return [table.times, rows, table.parameters, initial, [part.columns for part in parts]]
+
+
+def _described_model(model: ObservationModel) -> list[Any]:
+    """Its class, the code of its one method, and the plain values that this can reach."""
+    method = type(model).log_likelihood
+    code = getattr(method, "__code__", None)
+    captured = [cell.cell_contents for cell in getattr(method, "__closure__", None) or ()]
+    attributes = {name: getattr(model, name) for name in dir(model) if not name.startswith(("__", "_abc"))}
+    instructions = code and [
+        code.co_code.hex(),
+        code.co_names,
+        [c for c in code.co_consts if isinstance(c, int | float | str)],
+    ]
+    values = [_plain(value) for value in (*attributes.values(), *captured) if not callable(value)]
+    return [type(model).__name__, instructions, values]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): entry for key, entry in value.items()}
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))

@@ -1,0 +1,1 @@
+"""Noise models, and their ties to a network and a table."""

@@ -1,0 +1,1 @@
+"""Hidden counts at known parameter values."""

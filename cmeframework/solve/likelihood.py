@@ -1,0 +1,64 @@
+"""A likelihood on whichever engine can afford it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from cmeframework.engines.evaluation import Evaluations, Evaluator, Floor
+from cmeframework.engines.protocol import Reading
+from cmeframework.engines.registry import EngineChoice
+from cmeframework.engines.saving import Saved
+from cmeframework.errors import TooLargeError
+from cmeframework.solve.choice import first_that_fits
+
+
+class SwitchingEvaluator:
+    """An `Evaluator` that moves on to the next choice of engine when one can afford no point at all."""
+
+    def __init__(self, choices: Sequence[EngineChoice], build: Callable[[EngineChoice], Evaluator]) -> None:
+        self._choices, self._build = list(choices), build
+        self._position = 0  # among the choices
+        self._evaluator: Evaluator | None = None
+
+    @property
+    def choice(self) -> EngineChoice:
+        return self._choices[self._position]
+
+    @property
+    def engine(self) -> str:
+        return self.choice.name
+
+    def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> Evaluations:
+        return first_that_fits(self._choices[self._position :], partial(self._evaluate, points, floor))
+
+    def saved(self) -> Saved:
+        return {"position": self._position, "evaluator": self._evaluator.saved() if self._evaluator else {}}
+
+    def restore(self, saved: Saved) -> None:
+        self._use(min(int(saved["position"]), len(self._choices) - 1))
+        if saved.get("evaluator"):
+            self._built().restore(saved["evaluator"])
+        else:
+            self._evaluator = None
+
+    def _use(self, position: int) -> None:
+        if position != self._position:
+            self._position, self._evaluator = position, None
+
+    def _built(self) -> Evaluator:
+        self._evaluator = self._evaluator or self._build(self.choice)
+        return self._evaluator
+
+    def _evaluate(self, points: np.ndarray, floor: Floor, choice: EngineChoice) -> Evaluations:
+        self._use(self._choices.index(choice))
+        found = self._built()(points, floor)
+        if isinstance(found.failure, TooLargeError) and np.isnan(found.log_likelihood).all():
+            raise found.failure
+        return found
+
+
+def course_evaluator(names: Sequence[str], readings: Sequence[Reading], choice: EngineChoice) -> Evaluator:
+    return choice.engine.course_likelihood(choice, names, readings)
