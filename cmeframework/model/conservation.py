@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from cmeframework.model.tree import LARGEST_EXACT, as_float, symbol
+from cmeframework.model.formula.tree import LARGEST_EXACT, as_float, symbol
 
 _Vector = dict[int, int]  # the entries that are not zero
 

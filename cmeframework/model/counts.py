@@ -10,8 +10,8 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.formula import evaluate
+from cmeframework.model.formula.tree import LARGEST_EXACT
 from cmeframework.model.readonly import ReadOnlyDict
-from cmeframework.model.tree import LARGEST_EXACT
 
 # 100 * 0.29 is just under 29, and must not be truncated.
 RELATIVE_ROUNDING = 1e-9

@@ -14,10 +14,10 @@ from sympy import Expr
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.model.events import Event
 from cmeframework.model.formula import Formula, as_tree, formula_text, names
-from cmeframework.model.parser import NAME
+from cmeframework.model.formula.parser import NAME
+from cmeframework.model.formula.tree import LARGEST_EXACT
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
-from cmeframework.model.tree import LARGEST_EXACT
 
 
 @dataclass(frozen=True)

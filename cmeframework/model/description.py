@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from sympy import Expr
 
 from cmeframework.model.events import Event
-from cmeframework.model.printer import formula_text, number_text
-from cmeframework.model.separation import TIME_KEY, separate
+from cmeframework.model.formula.printer import formula_text, number_text
+from cmeframework.model.formula.separation import TIME_KEY, separate
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork

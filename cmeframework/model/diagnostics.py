@@ -9,10 +9,10 @@ import numpy as np
 from sympy import Expr
 
 from cmeframework.model.formula import formula_text, names
+from cmeframework.model.formula.tree import ONE, ZERO, call, number, symbol
 from cmeframework.model.probing import Probe
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.switches import Switches
-from cmeframework.model.tree import ONE, ZERO, call, number, symbol
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork

@@ -10,12 +10,12 @@ from sympy import Expr
 from cmeframework.errors import ModelError
 from cmeframework.model.definition import Definition
 from cmeframework.model.events import Event, Reset, StateEvent
-from cmeframework.model.inlining import inlined
+from cmeframework.model.formula.inlining import inlined
+from cmeframework.model.formula.tree import TIME_KEY, ZERO, has_time, names, number, substitute, symbol
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.switches import Switches
 from cmeframework.model.timeline import BoundEvent, Timeline
-from cmeframework.model.tree import TIME_KEY, ZERO, has_time, names, number, substitute, symbol
 
 
 class Dynamics:

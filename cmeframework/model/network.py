@@ -21,9 +21,9 @@ from cmeframework.model.definition import Definition, finite, known_tree, start_
 from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
 from cmeframework.model.formula import Formula, formula_text, names
+from cmeframework.model.formula.tree import call, symbol
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
-from cmeframework.model.tree import call, symbol
 from cmeframework.storage import atomic_path
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from sympy import Expr
 
 from cmeframework.model.formula import evaluate
-from cmeframework.model.printer import is_negated
+from cmeframework.model.formula.printer import is_negated
+from cmeframework.model.formula.tree import CACHE_SIZE, TIME_KEY, is_call, names, nodes
 from cmeframework.model.propensities import round_off
-from cmeframework.model.tree import CACHE_SIZE, TIME_KEY, is_call, names, nodes
 
 _POINTS = 512
 _KEEP_SIGN = (

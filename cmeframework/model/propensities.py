@@ -11,7 +11,7 @@ from sympy import Expr
 from cmeframework.errors import ModelError
 from cmeframework.model.counts import by_name, state_text
 from cmeframework.model.formula import evaluate, formula_text, has_time, names
-from cmeframework.model.tree import call, is_call
+from cmeframework.model.formula.tree import call, is_call
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork

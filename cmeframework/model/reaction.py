@@ -12,14 +12,14 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.formula import Formula, as_tree, symbol
-from cmeframework.model.limits import MAX_MASS_ACTION_ORDER
-from cmeframework.model.parser import NAME
+from cmeframework.model.formula.parser import NAME
+from cmeframework.model.formula.tree import as_float
 from cmeframework.model.readonly import ReadOnlyDict
-from cmeframework.model.tree import as_float
 
 _ARROW = re.compile(r"-{1,2}>|=>|→")
 _ENTRY = re.compile(rf"(?:([0-9]{{1,16}})\s*\*?\s*)?({NAME})")
 _NOTHING = ("", "0", "∅")
+MAX_MASS_ACTION_ORDER = 100  # far above any real reaction, and its factorial is still a float
 
 
 @dataclass(frozen=True)

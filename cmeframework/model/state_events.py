@@ -12,8 +12,8 @@ from cmeframework.errors import ModelError
 from cmeframework.model.counts import by_name, is_count, state_text
 from cmeframework.model.events import Reset, StateEvent
 from cmeframework.model.formula import evaluate
+from cmeframework.model.formula.tree import call, names, nodes, substitute, symbol
 from cmeframework.model.readonly import ReadOnlyDict
-from cmeframework.model.tree import call, names, nodes, substitute, symbol
 
 _PROBES = 10_000
 _LARGEST_PROBE = 1e9

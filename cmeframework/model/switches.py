@@ -17,8 +17,8 @@ from sympy import Expr
 
 from cmeframework.errors import TooLargeError
 from cmeframework.model.formula import evaluate
-from cmeframework.model.functions import COMPARISONS, CONDITIONS, FUNCTIONS
-from cmeframework.model.tree import (
+from cmeframework.model.formula.functions import COMPARISONS, CONDITIONS, FUNCTIONS
+from cmeframework.model.formula.tree import (
     CACHE_SIZE,
     TIME,
     call,

@@ -13,8 +13,8 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.formula import evaluate, formula_text
+from cmeframework.model.formula.tree import TIME, TIME_KEY, call, has_time, names, number, substitute, symbol
 from cmeframework.model.switches import Switches
-from cmeframework.model.tree import TIME, TIME_KEY, call, has_time, names, number, substitute, symbol
 
 
 class BoundEvent(NamedTuple):

@@ -7,7 +7,7 @@ from pytest import approx
 
 from cmeframework import ModelError
 from cmeframework.model.formula import TIME_KEY, evaluate, formula_text, names, parse
-from cmeframework.model.separation import separate
+from cmeframework.model.formula.separation import separate
 from tests.model.random_models import FORMS, random_formula
 
 NAMES = ["A", "B", "C", "k"]

@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from cmeframework.model import limits
+from cmeframework.model.sbml import limits
 from tests.sbml_files import (
     COMP,
     compartment,

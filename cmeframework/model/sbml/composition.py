@@ -7,7 +7,8 @@ from graphlib import CycleError, TopologicalSorter
 import libsbml
 
 from cmeframework.errors import ModelError
-from cmeframework.model import limits
+from cmeframework.model.formula.limits import LimitError
+from cmeframework.model.sbml import limits
 from cmeframework.model.sbml.document import read_document, report_errors, validate
 from cmeframework.model.sbml.files import Source
 from cmeframework.model.sbml.mathml import MathReader
@@ -136,6 +137,4 @@ class _Gatherer:
         for key in order:
             instances[key] = sum(1 + instances[used] for used in uses[key])
             if instances[key] > limits.MAX_SUBMODELS:
-                raise limits.LimitError(
-                    f"the model has more than the limit of {limits.MAX_SUBMODELS} submodels."
-                )
+                raise LimitError(f"the model has more than the limit of {limits.MAX_SUBMODELS} submodels.")

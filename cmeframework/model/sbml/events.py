@@ -7,9 +7,9 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.events import Event
+from cmeframework.model.formula.tree import TIME, TIME_KEY, ZERO, is_call, substitute
 from cmeframework.model.sbml.report import describe
 from cmeframework.model.sbml.symbols import Symbols
-from cmeframework.model.tree import TIME, TIME_KEY, ZERO, is_call, substitute
 
 
 def read_event(element: libsbml.Event, symbols: Symbols, position: int) -> Event | None:

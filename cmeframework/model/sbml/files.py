@@ -18,7 +18,8 @@ from urllib.parse import unquote
 from xml.etree import ElementTree
 
 from cmeframework.errors import ModelError
-from cmeframework.model import limits
+from cmeframework.model.formula.limits import LimitError
+from cmeframework.model.sbml import limits
 from cmeframework.model.sbml.markup import check_markup
 
 _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
@@ -99,9 +100,7 @@ def _read_file(path: Path) -> bytes:
                 f"{str(path)!r} {'is not a file' if path.exists() else 'does not exist'}. Check the path."
             )
         if path.stat().st_size > limits.MAX_FILE_BYTES:
-            raise limits.LimitError(
-                f"the file is larger than the limit of {limits.MAX_FILE_BYTES // 10**6} MB."
-            )
+            raise LimitError(f"the file is larger than the limit of {limits.MAX_FILE_BYTES // 10**6} MB.")
         return path.read_bytes()
     except (OSError, ValueError) as error:
         raise ModelError(f"the file cannot be read ({error}).") from None
@@ -112,7 +111,7 @@ def _damaged(error: Exception) -> ModelError:
 
 
 def _too_large_unpacked() -> ModelError:
-    return limits.LimitError(f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES // 10**6} MB.")
+    return LimitError(f"it unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES // 10**6} MB.")
 
 
 def _unpacked(stream: IO[bytes] | io.BufferedIOBase) -> bytes:

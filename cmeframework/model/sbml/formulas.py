@@ -11,9 +11,9 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.definition import unused_name
+from cmeframework.model.formula.tree import number, symbol
 from cmeframework.model.sbml.mathml import MathReader
 from cmeframework.model.sbml.report import Report, describe
-from cmeframework.model.tree import number, symbol
 
 
 def placeholder(name: str) -> Expr:

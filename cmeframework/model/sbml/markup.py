@@ -7,7 +7,8 @@ from typing import NamedTuple
 from xml.parsers import expat
 
 from cmeframework.errors import ModelError
-from cmeframework.model import limits
+from cmeframework.model.formula.limits import LimitError
+from cmeframework.model.sbml import limits
 
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/")
 
@@ -54,7 +55,7 @@ class _Scan:
         self.parser.EndElementHandler = self.end
 
     def stop(self, cause: str) -> ModelError:
-        return limits.LimitError(f"line {self.parser.CurrentLineNumber}: {cause}")
+        return LimitError(f"line {self.parser.CurrentLineNumber}: {cause}")
 
     def doctype(self, *_: object) -> None:
         raise self.stop("the file has a DOCTYPE, which SBML never needs and which is not read. Remove it.")

@@ -14,8 +14,19 @@ import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
-from cmeframework.model.limits import MAX_FORMULA_DEPTH, TOO_DEEP, LimitError, within_limits
-from cmeframework.model.tree import ONE, TIME, ZERO, call, inverse, number, power, substitute, symbol, truth
+from cmeframework.model.formula.limits import MAX_FORMULA_DEPTH, TOO_DEEP, LimitError, within_limits
+from cmeframework.model.formula.tree import (
+    ONE,
+    TIME,
+    ZERO,
+    call,
+    inverse,
+    number,
+    power,
+    substitute,
+    symbol,
+    truth,
+)
 
 _CONSTANTS = {
     libsbml.AST_NAME_TIME: TIME,

@@ -13,11 +13,11 @@ from sympy import Expr
 from cmeframework.errors import ModelError
 from cmeframework.model.counts import is_count
 from cmeframework.model.formula import evaluate
+from cmeframework.model.formula.tree import ONE, inverse, names, number, symbol
 from cmeframework.model.reaction import Reaction, equation_text, falling_factors
 from cmeframework.model.sbml.formulas import placeholder
 from cmeframework.model.sbml.report import Report, describe
 from cmeframework.model.sbml.symbols import Symbols
-from cmeframework.model.tree import ONE, inverse, names, number, symbol
 
 
 class Stoichiometry(NamedTuple):

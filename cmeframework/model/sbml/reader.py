@@ -14,6 +14,7 @@ from sympy import Expr
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.model.definition import Definition, unused_name
 from cmeframework.model.events import Event
+from cmeframework.model.formula.tree import ZERO, names, symbol
 from cmeframework.model.probing import Probe
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
@@ -29,7 +30,6 @@ from cmeframework.model.sbml.report import AlreadyRefused, Report, describe
 from cmeframework.model.sbml.species import checked_start, initial_amounts, rounded, state_species
 from cmeframework.model.sbml.symbols import Symbols, lacks_size
 from cmeframework.model.sbml.units import molecules_per_unit
-from cmeframework.model.tree import ZERO, names, symbol
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 import libsbml
 
 from cmeframework.errors import ModelError
-from cmeframework.model.limits import LimitError
+from cmeframework.model.formula.limits import LimitError
 
 _MAX_SHOWN = 100
 

@@ -8,9 +8,9 @@ import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.printer import formula_text, is_negated
+from cmeframework.model.formula.printer import formula_text, is_negated
+from cmeframework.model.formula.tree import ZERO, call, is_call, names
 from cmeframework.model.probing import Probe
-from cmeframework.model.tree import ZERO, call, is_call, names
 
 _Parts = tuple[Expr, Expr]  # forward and backward
 

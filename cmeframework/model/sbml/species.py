@@ -10,10 +10,10 @@ from sympy import Expr
 from cmeframework.errors import ModelError
 from cmeframework.model.counts import is_count, why_no_count
 from cmeframework.model.events import Event
+from cmeframework.model.formula.tree import LARGEST_EXACT, ZERO, call, names, number
 from cmeframework.model.sbml.formulas import references
 from cmeframework.model.sbml.report import describe
 from cmeframework.model.sbml.symbols import Symbols
-from cmeframework.model.tree import LARGEST_EXACT, ZERO, call, names, number
 
 
 def initial_amounts(symbols: Symbols) -> dict[str, Expr]:

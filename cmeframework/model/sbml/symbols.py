@@ -15,11 +15,9 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.formula import evaluate
-from cmeframework.model.inlining import CycleError, inlined
-from cmeframework.model.limits import within_limits
-from cmeframework.model.sbml.formulas import Formulas, placeholder, references
-from cmeframework.model.sbml.report import AlreadyRefused
-from cmeframework.model.tree import (
+from cmeframework.model.formula.inlining import CycleError, inlined
+from cmeframework.model.formula.limits import within_limits
+from cmeframework.model.formula.tree import (
     ONE,
     TIME_KEY,
     ZERO,
@@ -31,6 +29,8 @@ from cmeframework.model.tree import (
     substitute,
     symbol,
 )
+from cmeframework.model.sbml.formulas import Formulas, placeholder, references
+from cmeframework.model.sbml.report import AlreadyRefused
 
 
 class Symbols:

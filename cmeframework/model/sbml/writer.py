@@ -18,10 +18,9 @@ from cmeframework.errors import ModelError
 from cmeframework.model.definition import unused_name
 from cmeframework.model.diagnostics import guarded, starved_species
 from cmeframework.model.events import Event
-from cmeframework.model.functions import CONDITIONS
-from cmeframework.model.printer import fraction, is_negated, number_text
-from cmeframework.model.reaction import Reaction
-from cmeframework.model.tree import (
+from cmeframework.model.formula.functions import CONDITIONS
+from cmeframework.model.formula.printer import fraction, is_negated, number_text
+from cmeframework.model.formula.tree import (
     ONE,
     TIME,
     ZERO,
@@ -31,6 +30,7 @@ from cmeframework.model.tree import (
     names,
     truth,
 )
+from cmeframework.model.reaction import Reaction
 
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork

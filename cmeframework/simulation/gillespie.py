@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmeframework.solve.simulation.machine import inner_kernel
-from cmeframework.solve.simulation.program import Program
-from cmeframework.solve.simulation.propensities import (
+from cmeframework.simulation.machine import inner_kernel
+from cmeframework.simulation.program import Program
+from cmeframework.simulation.propensities import (
     INVALID,
     choose,
     fire,
@@ -23,7 +23,7 @@ from cmeframework.solve.simulation.propensities import (
     refresh,
     shortcut,
 )
-from cmeframework.solve.simulation.streams import Stream, exponential, load, uniform
+from cmeframework.simulation.streams import Stream, exponential, load, uniform
 from cmeframework.tt.compiled import kernel
 
 FINISHED, PAUSED, BAD_PROPENSITY, BAD_EVENT, OVERFLOW, _NO_SHORTCUT = range(6)

@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from cmeframework.model.counts import RELATIVE_ROUNDING
+from cmeframework.model.formula.tree import LARGEST_EXACT
 from cmeframework.model.propensities import ROUND_OFF
-from cmeframework.model.tree import LARGEST_EXACT
-from cmeframework.solve.simulation.assembler import NOW, WINDOW_END
-from cmeframework.solve.simulation.machine import inner_kernel, run
-from cmeframework.solve.simulation.program import BOUND, MAGNITUDE, TABLE_SIZE, VALUE, Program
+from cmeframework.simulation.assembler import NOW, WINDOW_END
+from cmeframework.simulation.machine import inner_kernel, run
+from cmeframework.simulation.program import BOUND, MAGNITUDE, TABLE_SIZE, VALUE, Program
 
 INVALID = -1
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 from sympy import Expr
 
 from cmeframework.model.formula import TIME, Call, evaluate, has_time, names
-from cmeframework.model.printer import fraction, is_negated
-from cmeframework.solve.simulation.machine import Op
+from cmeframework.model.formula.printer import fraction, is_negated
+from cmeframework.simulation.machine import Op
 
 # The registers start with the counts. These three follow, at these distances from the last count.
 UNIT, NOW, WINDOW_END = range(3)

@@ -11,10 +11,11 @@ from scipy import integrate, linalg, stats
 from cmeframework import Event, ModelError, Reaction, ReactionNetwork, simulate
 from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.model.formula import evaluate, parse
-from cmeframework.model.functions import FUNCTIONS
-from cmeframework.model.tree import call
-from cmeframework.solve.simulation import machine, sample_paths
-from cmeframework.solve.simulation.assembler import NOW, WINDOW_END, Assembler
+from cmeframework.model.formula.functions import FUNCTIONS
+from cmeframework.model.formula.tree import call
+from cmeframework.simulation import machine
+from cmeframework.simulation.assembler import NOW, WINDOW_END, Assembler
+from cmeframework.solve.simulation import sample_paths
 
 
 def network(species, *laws, events=()):
@@ -165,7 +166,7 @@ def test_explosive_growth_ends_in_an_error(law):
 def test_the_environment_sets_the_default_number_of_threads(limit, monkeypatch):
     used = []
     monkeypatch.setenv("OMP_NUM_THREADS", str(limit))
-    monkeypatch.setattr("cmeframework.solve.simulation.paths.walk_all", lambda *given: used.append(given[3]))
+    monkeypatch.setattr("cmeframework.simulation.paths.walk_all", lambda *given: used.append(given[3]))
     sample_paths(BIRTH_DEATH, [1], paths=10)
     assert used == [limit]
 

@@ -15,10 +15,10 @@ import numpy as np
 from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.model import ReactionNetwork
 from cmeframework.progress import progress
-from cmeframework.solve.simulation import gillespie
-from cmeframework.solve.simulation.gillespie import Walkers
-from cmeframework.solve.simulation.program import Program, build_program
-from cmeframework.solve.simulation.propensities import new_sums
+from cmeframework.simulation import gillespie
+from cmeframework.simulation.gillespie import Walkers
+from cmeframework.simulation.program import Program, build_program
+from cmeframework.simulation.propensities import new_sums
 
 _STUCK = 1e-6  # a whole call that fires nothing must cover more than this share of the time
 

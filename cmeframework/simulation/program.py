@@ -13,8 +13,8 @@ from sympy import Expr
 from cmeframework.model import ReactionNetwork
 from cmeframework.model.formula import evaluate, has_time, names, symbol
 from cmeframework.model.propensities import magnitude
-from cmeframework.solve.simulation.assembler import UNIT, Assembler
-from cmeframework.solve.simulation.machine import INSTRUCTION, ROUTINE
+from cmeframework.simulation.assembler import UNIT, Assembler
+from cmeframework.simulation.machine import INSTRUCTION, ROUTINE
 
 TABLE_SIZE = 2048
 _SMALL = 24  # up to this many reactions and species, recomputing everything beats the tree

@@ -1,22 +1,15 @@
-"""Limits on what is read, each far above any real model, so that a wrong file is refused quickly."""
+"""Limits on formulas, each far above any real model, so that a wrong one is refused quickly."""
 
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.tree import extent
+from cmeframework.model.formula.tree import extent
 
-MAX_FILE_BYTES = 100_000_000
-MAX_UNPACKED_BYTES = 100_000_000
-MAX_XML_DEPTH = 1_000
 MAX_FORMULA_DEPTH = 100
 MAX_FORMULA_NODES = 100_000
-MAX_CHAINED_OPERANDS = 2_000
-MAX_SUBMODELS = 1_000
-MAX_MASS_ACTION_ORDER = 100
 
 TOO_DEEP = f"a formula is nested deeper than the limit of {MAX_FORMULA_DEPTH} levels. Write it more simply."
 TOO_LONG = f"a formula, written out, is longer than the limit of {MAX_FORMULA_NODES:,} nodes. Shorten it."
-TOO_MANY_OPERANDS = f"a formula chains more than the limit of {MAX_CHAINED_OPERANDS:,} operands. Shorten it."
 
 
 class LimitError(ModelError):

@@ -11,9 +11,9 @@ import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
-from cmeframework.model.functions import COMPARISONS, CONDITIONS, FUNCTIONS
-from cmeframework.model.limits import MAX_FORMULA_DEPTH, TOO_DEEP, within_limits
-from cmeframework.model.tree import ONE, TIME, ZERO, call, inverse, number, power, symbol
+from cmeframework.model.formula.functions import COMPARISONS, CONDITIONS, FUNCTIONS
+from cmeframework.model.formula.limits import MAX_FORMULA_DEPTH, TOO_DEEP, within_limits
+from cmeframework.model.formula.tree import ONE, TIME, ZERO, call, inverse, number, power, symbol
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")

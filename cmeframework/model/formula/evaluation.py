@@ -1,4 +1,4 @@
-"""Formulas: reading, writing and evaluating them. `tree` describes their nodes."""
+"""The value of a formula on arrays of floats."""
 
 from __future__ import annotations
 
@@ -12,37 +12,17 @@ import numpy as np
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.functions import FUNCTIONS
-from cmeframework.model.parser import parse
-from cmeframework.model.printer import formula_text, fraction, is_negated
-from cmeframework.model.tree import (
+from cmeframework.model.formula.functions import FUNCTIONS
+from cmeframework.model.formula.parser import parse
+from cmeframework.model.formula.printer import fraction, is_negated
+from cmeframework.model.formula.tree import (
     CACHE_SIZE,
-    TIME,
     TIME_KEY,
     Call,
     as_float,
-    has_time,
     names,
     number,
-    substitute,
-    symbol,
 )
-
-__all__ = [
-    "TIME",
-    "TIME_KEY",
-    "Call",
-    "Formula",
-    "as_tree",
-    "evaluate",
-    "formula_text",
-    "has_time",
-    "names",
-    "number",
-    "parse",
-    "substitute",
-    "symbol",
-]
 
 Formula: TypeAlias = str | float | Expr
 _Compiled: TypeAlias = Callable[[Mapping[str, np.ndarray]], Any]

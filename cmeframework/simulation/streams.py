@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cmeframework.solve.simulation.machine import inner_kernel
+from cmeframework.simulation.machine import inner_kernel
 
 Stream: TypeAlias = tuple[Any, Any, Any, Any]
 

@@ -16,7 +16,7 @@ import sympy
 from sympy import Expr
 from sympy.core.symbol import Str
 
-from cmeframework.model.functions import CONDITIONS, FUNCTIONS
+from cmeframework.model.formula.functions import CONDITIONS, FUNCTIONS
 
 TIME_KEY = "<time>"  # not an identifier, so no species or parameter has this name
 TIME = sympy.Symbol(TIME_KEY, real=True)

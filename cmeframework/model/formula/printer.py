@@ -8,8 +8,8 @@ from collections.abc import Container
 import sympy
 from sympy import Expr
 
-from cmeframework.model.functions import COMPARISONS
-from cmeframework.model.tree import LARGEST_EXACT, TIME, Call, as_float
+from cmeframework.model.formula.functions import COMPARISONS
+from cmeframework.model.formula.tree import LARGEST_EXACT, TIME, Call, as_float
 
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.limits import within_limits
-from cmeframework.model.tree import keys, substitute
+from cmeframework.model.formula.limits import within_limits
+from cmeframework.model.formula.tree import keys, substitute
 
 
 class CycleError(ModelError):

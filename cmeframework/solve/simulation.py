@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,15 @@ from cmeframework.engines.initial import Initial, checked_initial
 from cmeframework.errors import ModelError, TooLargeError
 from cmeframework.model import ReactionNetwork
 from cmeframework.parallel import thread_count
+from cmeframework.simulation import SamplePaths, draw_paths
+from cmeframework.simulation.streams import new_streams
 from cmeframework.solve.integrator import TimeIntegrator
-from cmeframework.solve.simulation.gillespie import Walkers
-from cmeframework.solve.simulation.schedule import walk_all
-from cmeframework.solve.simulation.streams import new_streams
 from cmeframework.spaces import StateSpace
 
 Seed = int | np.random.Generator | None
 
 _MAX_FIRINGS = 200_000_000
 _MAX_RECORDED_BYTES = 4e9
-
-
-class SamplePaths(NamedTuple):
-    """The counts (paths, times, species), and the number of reactions that each path fired."""
-
-    counts: np.ndarray
-    firings: np.ndarray
 
 
 def simulate(
@@ -115,13 +107,7 @@ def sample_paths(
     rng = checked_rng(seed)
     streams = new_streams(paths, rng)
     counts = _draw_starts(network, checked_initial(initial, network), paths, rng)
-    distinct, positions = np.unique(times, return_inverse=True)
-    recorded = np.empty((paths, len(distinct), len(network.species)), dtype=np.int64)
-    walkers = Walkers(counts, np.zeros(paths), streams, np.zeros(paths, dtype=np.int64), recorded)
-    walk_all(network, walkers, distinct, threads, max_firings)
-    return SamplePaths(
-        recorded if np.array_equal(distinct, times) else recorded[:, positions], walkers.firings
-    )
+    return draw_paths(network, counts, times, streams, threads=threads, max_firings=max_firings)
 
 
 def _draw_starts(

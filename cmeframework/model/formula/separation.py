@@ -9,10 +9,9 @@ from functools import lru_cache
 import sympy
 from sympy import Expr
 
-from cmeframework.model.functions import CONDITIONS
-from cmeframework.model.printer import is_negated
-from cmeframework.model.readonly import ReadOnlyDict
-from cmeframework.model.tree import (
+from cmeframework.model.formula.functions import CONDITIONS
+from cmeframework.model.formula.printer import is_negated
+from cmeframework.model.formula.tree import (
     CACHE_SIZE,
     ONE,
     TIME_KEY,
@@ -25,6 +24,7 @@ from cmeframework.model.tree import (
     operands_of,
     truth,
 )
+from cmeframework.model.readonly import ReadOnlyDict
 
 __all__ = ["TIME_KEY", "Term", "separate"]
 
