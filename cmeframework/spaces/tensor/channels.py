@@ -14,7 +14,7 @@ import sympy
 
 from cmeframework.errors import TooLargeError
 from cmeframework.model import formula
-from cmeframework.model.separation import TIME_KEY, separate
+from cmeframework.model.formula.separation import TIME_KEY, separate
 from cmeframework.spaces.tensor.window import Function, Window, approximate
 from cmeframework.tt import TensorTrain
 
