@@ -8,6 +8,7 @@ is a lower bound: it takes an upper bound, or two solves of different depth that
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -42,6 +43,15 @@ class Evaluations:
     log_likelihood: np.ndarray
     error: np.ndarray
     failure: SolverError | None = None
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Evaluations], points: int) -> Evaluations:
+        """Those of several parts of a likelihood, as parts × points."""
+        logs, errors = (
+            [np.empty((0, points)), *(getattr(x, name) for x in parts)]
+            for name in ("log_likelihood", "error")
+        )
+        return cls(np.vstack(logs), np.vstack(errors), next((x.failure for x in parts if x.failure), None))
 
 
 class Evaluator(Resumable, Protocol):

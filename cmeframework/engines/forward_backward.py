@@ -7,19 +7,22 @@ earlier interval dropped. `checked_pass` measures that amplification, and repeat
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading
+from cmeframework.engines.reachability import first_impossible
 from cmeframework.errors import CMEWarning, DataError, SolverError, TooLargeError
 from cmeframework.progress import Advance, progress, progress_part
 
 if TYPE_CHECKING:
     from cmeframework.engines.distribution import Distribution
     from cmeframework.engines.registry import EngineChoice
+
+Result = TypeVar("Result")
 
 _ACCEPTED = 100  # times tol: the estimate of amplification is itself about this pessimistic
 _DOUBTFUL = 1e-3
@@ -75,7 +78,22 @@ class Pass:
 
 
 class ImpossibleReading(DataError):
-    """A reading has probability zero, given those before it."""
+    """A reading is proven to have probability zero, given those before it."""
+
+
+class UnresolvedReading(DataError, SolverError):
+    """No probability was found for a reading, and no proof that it has none."""
+
+
+class LostReading(SolverError):
+    """An engine's numbers or states do not reach a reading. `past_lost_readings` finds out why."""
+
+    def __init__(self, reading: Reading) -> None:
+        super().__init__(f"The reading in {reading.label} is too unlikely to resolve.")
+        self.reading = reading
+
+    def __reduce__(self) -> tuple[type, tuple[Reading]]:
+        return type(self), (self.reading,)
 
 
 def forward_pass(
@@ -100,7 +118,7 @@ def forward_pass(
             reading, passed = ahead, passed + 1
             current, log_likelihood = engine.weigh(current, reading)
             if log_likelihood == -np.inf:
-                raise ImpossibleReading(_impossible(reading, engine))
+                raise LostReading(reading)
         yield Stop(interval, reading, current, log_likelihood)
 
 
@@ -114,6 +132,30 @@ def backward_pass(engine: Engine, stops: Sequence[Stop], last: Message | None = 
     return messages[::-1]
 
 
+def past_lost_readings(
+    choice: EngineChoice, intervals: int, readings: Sequence[Reading], task: Callable[[Engine], Result]
+) -> Result:
+    """Run a pass, and if it loses a reading, prove that impossible or run it again with more care."""
+    engine = choice.build(intervals)
+    try:
+        return task(engine)
+    except LostReading as lost:
+        reading = lost.reading
+    if impossible := first_impossible(engine.settings, readings):
+        raise ImpossibleReading(_impossible(impossible, engine))
+    try:
+        return task(engine.for_rare_readings(readings) or choice.build(intervals, _MOST_TIGHTENING))
+    except SolverError as error:
+        raise unresolved(reading, engine.name) from error
+
+
+def unresolved(reading: Reading, engine: str) -> UnresolvedReading:
+    return UnresolvedReading(
+        f"The reading in {reading.label} is too unlikely for engine {engine!r} to resolve, or impossible. "
+        "Check the row, the initial counts, the rates, and whether the observation model allows for noise."
+    )
+
+
 def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float] = ()) -> Pass:
     """A pass whose amplified errors are small, or that agrees with a far coarser one."""
     tol, intervals = choice.settings.tol, len({*times, *(reading.time for reading in readings)})
@@ -121,13 +163,8 @@ def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Seque
     def run(tightening: float) -> Pass:
         return _one_pass(choice.build(intervals, tightening), readings, times)
 
-    try:
-        best = run(tightening := 1.0)
-    except ImpossibleReading as impossible:  # perhaps only because the states that lead to it were dropped
-        try:
-            best = run(tightening := _MOST_TIGHTENING)
-        except SolverError:
-            raise impossible from None
+    best = past_lost_readings(choice, intervals, readings, lambda engine: _one_pass(engine, readings, times))
+    tightening = 1.0
     while best.doubt > _ACCEPTED * tol and best.engine.settings.tol > choice.finest_tol:
         tightening *= np.clip(best.amplification / tightening, _LEAST_TIGHTENING, _MOST_TIGHTENING)
         try:

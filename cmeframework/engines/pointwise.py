@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Floor
-from cmeframework.engines.forward_backward import ImpossibleReading, forward_pass
-from cmeframework.engines.protocol import Reading
+from cmeframework.engines.forward_backward import ImpossibleReading, forward_pass, past_lost_readings
+from cmeframework.engines.protocol import Engine, Reading
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.saving import Saved
 from cmeframework.errors import SolverError
@@ -33,13 +33,18 @@ class PointwiseCourse:
 
     def _filtered(self, point: list[float]) -> tuple[float, float, SolverError | None]:
         values = dict(zip(self._names, point, strict=True))
-        engine = self._choice.with_parameters(values).build(len(self._readings))
-        total, error = 0.0, 0.0
+        readings = [reading.at(values) for reading in self._readings]
+
+        def filtered(engine: Engine) -> list[tuple[float, float]]:
+            return [(x.log_likelihood, x.filtered.error.total) for x in forward_pass(engine, readings)]
+
         try:
-            for stop in forward_pass(engine, [reading.at(values) for reading in self._readings]):
-                total, error = total + stop.log_likelihood, error + stop.filtered.error.total
+            terms = past_lost_readings(
+                self._choice.with_parameters(values), len(readings), readings, filtered
+            )
         except ImpossibleReading:
             return -np.inf, 0.0, None
         except SolverError as failure:
             return np.nan, np.inf, failure
-        return total, error, None
+        log_likelihood, error = np.sum(terms, axis=0)
+        return log_likelihood, error, None

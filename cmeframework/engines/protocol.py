@@ -176,6 +176,10 @@ class Engine(ABC):
         """The normalised product of a forward distribution and a backward message."""
         raise self._unable("smooth")
 
+    def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
+        """A dearer engine that resolves readings whose probability this one has lost, if there is one."""
+        return None
+
     @classmethod
     def course_likelihood(
         cls, choice: EngineChoice, names: Sequence[str], readings: Sequence[Reading]

@@ -1,33 +1,42 @@
-"""The sparse engine: an adaptive finite state projection behind the engine protocol."""
+"""The sparse engine: an adaptive finite state projection behind the engine protocol.
+
+The master equation restricted to a set J of states, dq/dt = A_J q, gives q ≤ p at every state, and
+1 - Σ q is exactly what the probabilities lack in all (Munsky and Khammash, 2006). Here J follows the
+probability: a state is added when probability arrives, and dropped when it falls below a threshold.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.evaluation import ERROR_PER_TOL, Evaluator
-from cmeframework.engines.listed import SparseDistribution
+from cmeframework.engines.forward_backward import LostReading
+from cmeframework.engines.listed import ListEngine, SparseDistribution, SparseMessage, normalised
 from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading, Settings
+from cmeframework.engines.reachability import first_impossible
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.sparse.adaptive.budget import ErrorBudget, SparseVector, StepStats
-from cmeframework.engines.sparse.adaptive.guide import ReadingGuide, log_likelihoods
+from cmeframework.engines.sparse.adaptive.guide import ReadingGuide
 from cmeframework.engines.sparse.adaptive.propagation import propagate
 from cmeframework.engines.sparse.adaptive.rates import Rates
 from cmeframework.engines.sparse.adaptive.start import independent_start, listed
 from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
-from cmeframework.engines.sparse.adaptive.tape import SparseMessage, Tape
+from cmeframework.engines.sparse.adaptive.tape import Tape
 from cmeframework.engines.sparse.stationary.search import stationary_law
-from cmeframework.errors import CMEWarning, ModelError
+from cmeframework.errors import ModelError
 from cmeframework.spaces.jumps import Jumps
 
 _LOSS_SHARE = 0.5  # of tol
 _USUAL_FIT = 1e-3  # first guess of a reading's likelihood, as a fraction of the best state's
-_DEEPEST_BUDGET = 1e-285
+_DEEPEST_BUDGET = 1e-285  # leaves room above 1e-308 to share it among steps and states
+RAREST_FIT = 1e-240  # of a reading; leaves room above the deepest budget for any tol
+_SUSPICIOUS_BUDGET = 1e-12  # a reading that is still out of reach is worth the milliseconds of a proof
+_DEEPENING = 1.7  # power on the budget: seven tries span the doubles, and the last costs most of all
 
 
 @dataclass(frozen=True)
@@ -50,20 +59,30 @@ class _Lookahead:
     reaches_reading: bool  # whether `known` is the whole rest of the way
 
 
-class SparseEngine(Engine):
+class SparseEngine(ListEngine):
     """Solves on a list of reachable states that grows and shrinks with the probability.
 
-    With `max_work`, the engine is for rough probes: it gives an interval up after following about that many
-    jumps, and does not warn. By default, the limit follows `settings.max_memory`.
+    Parameters
+    ----------
+    max_work
+        An interval is given up after following about so many jumps. By default the limit follows
+        `settings.max_memory`.
+    on_shortfall
+        Called before an interval is redone more deeply, with the logarithm of the reading's truncated
+        likelihood and the probability that was lost. It may raise, if that settles the matter.
     """
 
     name = "sparse"
-    distribution_class = SparseDistribution
     finest_tol = 1e-60  # pruning, unlike rounding, has no limit; this leaves room for a rare reading below it
 
-    def __init__(self, settings: Settings, max_work: float | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        max_work: float | None = None,
+        on_shortfall: Callable[[float, float], None] = lambda *_: None,
+    ) -> None:
         super().__init__(settings)
-        self._max_work = max_work
+        self._max_work, self._on_shortfall = max_work, on_shortfall
         self._network = settings.space.network
         self._jumps, self._tol = Jumps(settings.space), settings.tol * _LOSS_SHARE
         self._lookahead: _Lookahead | None = None
@@ -111,24 +130,17 @@ class SparseEngine(Engine):
         result = self._distribution(end, until, min(lost, 1.0), start.error + error)
         return Interval(start, result, Tape(tuple(stats.tape), propagation.budget, stats.work), effort)
 
-    def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
-        vector = listed(distribution, self.settings)
-        return self._product(
-            distribution, vector, log_likelihoods(reading.factors, self._network, vector.states)
-        )
-
     def backward(
         self, interval: Interval, message: Message | None, reading: Reading | None = None
     ) -> SparseMessage:
         states = listed(interval.end, self.settings).states
-        logs = log_likelihoods(reading.factors if reading else (), self._network, states)
-        if message is not None:
-            logs += message.log_values(states)
+        logs = self.log_likelihoods(reading, states, message)
         return interval.tape.carry_back(SparseMessage.from_logs(states, logs), self._jumps, self.settings.tol)
 
-    def combine(self, distribution: Distribution, message: Message) -> Distribution:
-        vector = listed(distribution, self.settings)
-        return self._product(distribution, vector, message.log_values(vector.states))[0]
+    def for_rare_readings(self, readings: Sequence[Reading]) -> Engine:
+        from cmeframework.engines.sparse.extended.engine import resolving_engine
+
+        return resolving_engine(self.settings, readings, self._max_work)[0]
 
     @classmethod
     def course_likelihood(
@@ -163,16 +175,6 @@ class SparseEngine(Engine):
             graph.keep(graph.add(end.states))
         self._spare_graphs[:] = [graph]
 
-    def _product(
-        self, distribution: Distribution, vector: SparseVector, logs: np.ndarray
-    ) -> tuple[Distribution, float]:
-        weights, log_total = _normalised(vector, logs)
-        if log_total == -np.inf:
-            return distribution, -np.inf
-        kept = np.flatnonzero(weights)
-        product = SparseVector(vector.states.take(kept, axis=0), weights[kept])
-        return self._distribution(product, distribution.time, 0.0, distribution.error), log_total
-
     def _propagation(
         self, vector: SparseVector, start: float, until: float, budget: float, guide: ReadingGuide | None
     ) -> _Propagation:
@@ -203,35 +205,24 @@ class SparseEngine(Engine):
     ) -> tuple[_Propagation, _Propagation]:
         """The ways to `until` and on to the reading, with ever smaller budgets until it is resolved."""
         graph, tol = self._take_graph(guide), self._tol
-        budget = max(tol * _USUAL_FIT, _DEEPEST_BUDGET)
+        budget, is_reachable = max(tol * _USUAL_FIT, _DEEPEST_BUDGET), False
         while True:
             middle, first = propagate(graph, vector, start, until, ErrorBudget(budget, tol))
             end, second = propagate(graph, middle, until, reading.time, ErrorBudget(budget, tol))
-            log_total = _normalised(end, log_likelihoods(reading.factors, self._network, end.states))[1]
+            log_total = normalised(end.probabilities, self.log_likelihoods(reading, end.states))[1]
             near = np.concatenate([end.states, graph.states[graph.weight[: len(graph)] > 0]])
             fit = math.exp(log_total - guide.log_peak(near)) if log_total > -np.inf else 0.0
             missed = first.missed + second.missed
-            if missed <= 2 * tol * fit or budget <= _DEEPEST_BUDGET:
+            if missed <= 2 * tol * fit and fit > RAREST_FIT:
                 break
+            self._on_shortfall(log_total, missed + _DEEPEST_BUDGET)
+            if budget <= _DEEPEST_BUDGET or missed == 0:
+                raise LostReading(reading)
+            if log_total == -np.inf and budget < _SUSPICIOUS_BUDGET and not is_reachable:
+                if first_impossible(self.settings, [reading], vector.states, start):
+                    raise LostReading(reading)
+                is_reachable = True
             # While the reading is out of reach, its fit says nothing about the depth that is needed.
-            budget = max(min(tol * fit, budget) / 4, min(budget, 1e-8) ** 1.7, _DEEPEST_BUDGET)
-        if self._max_work is None and log_total > -np.inf and missed > fit * max(10 * tol, 1e-6):
-            warnings.warn(
-                f"The reading at time {reading.time:g} is too unlikely for floating-point numbers, so its "
-                "likelihood is underestimated. Check that row, the noise and the rates.",
-                CMEWarning,
-                stacklevel=2,
-            )
+            budget = max(min(tol * fit, budget) / 4, min(budget, 1e-8) ** _DEEPENING, _DEEPEST_BUDGET)
         self._leave_graph(graph, end)
-        fit = max(fit, 1e-300)
         return _Propagation(middle, first, budget, fit), _Propagation(end, second, budget, fit)
-
-
-def _normalised(vector: SparseVector, logs: np.ndarray) -> tuple[np.ndarray, float]:
-    """The vector's probabilities times exp(logs), scaled to sum to 1, and the logarithm of their sum."""
-    with np.errstate(divide="ignore"):
-        product = SparseMessage.from_logs(vector.states, logs + np.log(vector.probabilities))
-    total = product.values.sum()
-    return (
-        (product.values / total, product.log_scale + math.log(total)) if total else (product.values, -np.inf)
-    )

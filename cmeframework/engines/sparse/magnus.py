@@ -26,6 +26,11 @@ def intervals(network: ReactionNetwork, start: float, end: float) -> Iterator[tu
         yield from pairwise([start, *network.switches_between(start, end), end])
 
 
+def divided(knots: np.ndarray, parts: int) -> np.ndarray:
+    """The knots with every step cut into `parts`."""
+    return np.interp(np.arange((len(knots) - 1) * parts + 1) / parts, np.arange(len(knots)), knots)
+
+
 def resolving_knots(rates: Callable[[np.ndarray], np.ndarray], start: float, end: float) -> np.ndarray:
     """Times between which `rates` (times -> curves × times) are roughly straight.
 

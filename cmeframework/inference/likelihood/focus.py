@@ -1,7 +1,4 @@
-"""Spends a likelihood's accuracy on the points that matter to a posterior.
-
-Points that fit the data badly are the dearest to solve for, and their exact likelihood is of no use.
-"""
+"""Spends a likelihood's accuracy on the points that matter to a posterior."""
 
 from __future__ import annotations
 
@@ -9,24 +6,26 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cmeframework.engines.evaluation import DEPTH, Floor
+from cmeframework.engines.evaluation import DEPTH, Evaluations, Floor
 from cmeframework.engines.saving import Saved
 
-PartValues = Callable[[np.ndarray, Sequence[Floor]], np.ndarray]
+PartValues = Callable[[np.ndarray, Sequence[Floor]], Evaluations]  # of parts × points
 
-_SLACK = 4.0
+_MOST_REPEATS = 3  # one is enough, unless a repeat shows a point to be far better than its bound
+_SLACK = 4.0  # this far below its floor, a part's error has grown only sevenfold
 
 
 class FocusedLikelihood:
     """A sum of parts that is accurate wherever the posterior is near the highest that it has been.
 
     The prior, or the other trajectories, can hold the posterior far below one part's own peak. Each
-    part's floor therefore follows its value at the best point, and not its own best.
+    part's floor therefore follows its value at the best point, and not its own best. A point that may
+    matter although one of its parts lies below its floor is evaluated again.
 
     Parameters
     ----------
     part_values
-        Maps points and a floor for each part to the parts' log-likelihoods (parts × points).
+        Maps points and a floor for each part to the parts' evaluations.
     parts
         Their number.
     log_prior
@@ -49,20 +48,38 @@ class FocusedLikelihood:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         points = np.array(points, dtype=float, ndmin=2)
-        values, weights = self._part_values(points, self._floors), self._log_prior(points)
+        found, weights = self._part_values(points, self._floors), self._log_prior(points)
+        values, ceilings = found.log_likelihood, _ceilings(found)
         if not values.size:
-            return values.sum(axis=0)
-        served = [row.max() - DEPTH if f is None else f for row, f in zip(values, self._floors, strict=True)]
-        floors = np.array(served)[:, None]
-        best = max(self._best, (values.sum(axis=0) + weights).max())
-        if best == -np.inf:
-            return values.sum(axis=0)
-        # A value below its floor may truly lie anywhere up to it.
-        excess = np.maximum(values, floors).sum(axis=0) + weights - (best - DEPTH)
-        if (again := (excess > _SLACK) & (values < floors - _SLACK).any(axis=0)).any():
-            lower = np.maximum(floors - excess[again], values[:, again]).min(axis=1) - _SLACK
-            values[:, again] = self._part_values(points[again], lower.tolist())
-        heights = values.sum(axis=0) + weights
-        if heights.max() > self._best:
-            self._best, self._floors = heights.max(), (values[:, heights.argmax()] - DEPTH).tolist()
-        return values.sum(axis=0)
+            return total(values)
+        tops = np.fmax.reduce(values, axis=1, initial=-np.inf)
+        floors = np.array(
+            [top - DEPTH if f is None else f for top, f in zip(tops, self._floors, strict=True)]
+        )
+        floors = np.repeat(floors[:, None], len(points), axis=1)
+        for _ in range(_MOST_REPEATS):
+            if (best := np.fmax.reduce(total(values) + weights, initial=self._best)) == -np.inf:
+                break
+            excess = total(ceilings) + weights - (best - DEPTH)
+            again = (excess > _SLACK) & ((values < floors - _SLACK) & (ceilings > -np.inf)).any(axis=0)
+            if not again.any():
+                break
+            # A part matters down to where it would use up its point's whole lead.
+            lowered = np.maximum(ceilings - excess, values)[:, again].min(axis=1) - _SLACK
+            found = self._part_values(points[again], lowered.tolist())
+            values[:, again], ceilings[:, again] = found.log_likelihood, _ceilings(found)
+            floors[:, again] = lowered[:, None]
+        if (best := np.fmax.reduce(total(values) + weights)) > self._best:
+            self._best = best
+            self._floors = (values[:, np.nanargmax(total(values) + weights)] - DEPTH).tolist()
+        return total(values)
+
+
+def total(values: np.ndarray) -> np.ndarray:
+    """The sum over the parts. One that is impossible settles it, even if another is unknown."""
+    return np.where((values == -np.inf).any(axis=0), -np.inf, values.sum(axis=0))
+
+
+def _ceilings(found: Evaluations) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.where(found.log_likelihood == -np.inf, -np.inf, found.log_likelihood + found.error)

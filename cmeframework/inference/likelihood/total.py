@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol
@@ -13,10 +14,10 @@ import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Floor
 from cmeframework.engines.saving import Resumable, Saved
-from cmeframework.errors import ModelError
+from cmeframework.errors import CMEWarning, ModelError
 from cmeframework.inference.data.tables import Data, Table, tables
 from cmeframework.inference.likelihood.courses import Course, table_courses
-from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues
+from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues, total
 from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
 from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation.conditions import observed_columns, under_conditions
@@ -76,7 +77,20 @@ class Likelihood:
         self.courses = None if any(table.snapshots for table, _ in self._tables) else found
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        return self.part_values(points, [-np.inf] * len(self._terms)).sum(axis=0)
+        """NaN, with a warning, at points that cannot be afforded; an error if none can."""
+        found = self.part_values(points, [-np.inf] * len(self._terms))
+        logs = total(found.log_likelihood)
+        if found.failure and (unknown := np.isnan(logs)).any():
+            if unknown.all():
+                raise found.failure
+            first = zip(self.names, np.array(points, dtype=float, ndmin=2)[unknown.argmax()], strict=True)
+            warnings.warn(
+                f"The log-likelihood is NaN at {unknown.sum()} of {len(logs)} points, such as "
+                f"{', '.join(f'{name} = {value:g}' for name, value in first)}. {found.failure}",
+                CMEWarning,
+                stacklevel=3,
+            )
+        return logs
 
     def focused(
         self, log_prior: Callable[[np.ndarray], np.ndarray], part_values: PartValues | None = None
@@ -89,16 +103,17 @@ class Likelihood:
 
     def part_values(
         self, points: ArrayLike, floors: Sequence[Floor], parts: Sequence[int] | None = None
-    ) -> np.ndarray:
+    ) -> Evaluations:
         """The log-likelihoods (parts × points) of all parts or some, each accurate above its floor."""
         points = np.array(points, dtype=float, ndmin=2)
         if points.shape[1:] != (len(self.names),) or not np.isfinite(points).all():
             raise ModelError(f"Each point must hold a finite value for each of {', '.join(self.names)}.")
         terms = self._terms if parts is None else [self._terms[part] for part in parts]
-        values = np.zeros((len(terms), len(points)))
-        for row, term, floor in zip(values, terms, floors, strict=True):
-            row[:] = term(points, floor).log_likelihood if len(points) else 0.0
-        return values
+        if not len(points):
+            return Evaluations(*np.zeros((2, len(terms), 0)))
+        return Evaluations.stacked(
+            [term(points, floor) for term, floor in zip(terms, floors, strict=True)], len(points)
+        )
 
     def parts(self) -> list[_Term]:
         """Independent functions of the points whose sum this is: one per trajectory or table of snapshots."""

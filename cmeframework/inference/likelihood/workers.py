@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from cmeframework.engines.evaluation import Floor
+from cmeframework.engines.evaluation import Evaluations, Floor
 from cmeframework.engines.saving import Saved
 from cmeframework.errors import CMEError, ModelError
 from cmeframework.inference.likelihood.total import Likelihood
@@ -51,7 +51,7 @@ class SpreadParts:
         self._groups = _shares(range(len(likelihood.parts())), pool.count)
         self._saved, self.engine = likelihood.saved(), likelihood.engine
 
-    def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> np.ndarray:
+    def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> Evaluations:
         """As `Likelihood.part_values`."""
         jobs = (
             (*self._copy, points, [floors[k] for k in parts], {str(k): self._saved[str(k)] for k in parts})
@@ -60,7 +60,7 @@ class SpreadParts:
         values, saved, engines = zip(*self._pool.run(_evaluate_parts, jobs), strict=True)
         self._saved = {part: entry for group in saved for part, entry in group.items()}
         self.engine = "+".join(sorted(set().union(*engines)))
-        return np.vstack(values)
+        return Evaluations.stacked(values, len(points))
 
     def saved(self) -> Saved:
         return self._saved
@@ -81,7 +81,7 @@ class SpreadPoints:
     def engine(self) -> str:
         return self._likelihood.engine
 
-    def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> np.ndarray:
+    def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> Evaluations:
         """As `Likelihood.part_values`."""
         with helped_by(self._pool):
             return self._likelihood.part_values(points, floors)
@@ -138,7 +138,7 @@ def _shares(items: Sequence[Item], workers: int) -> list[Sequence[Item]]:
 @one_blas_thread
 def _evaluate_parts(
     token: str, payload: bytes, points: np.ndarray, floors: Sequence[Floor], saved: Saved
-) -> tuple[np.ndarray, Saved, set[str]]:
+) -> tuple[Evaluations, Saved, set[str]]:
     if getattr(_worker, "token", None) != token:
         _worker.likelihood, _worker.token = cloudpickle.loads(payload), token
     likelihood, parts = _worker.likelihood, list(map(int, saved))

@@ -97,7 +97,7 @@ def test_hopeless_points_are_underestimated_and_good_ones_exact():
     births = np.array([4.0, 6.0, 1e3, 1e6, 1e12, 1e100])
     logs, expected = batch(births[:, None], None), stats.poisson.logpmf(4, births * (1 - np.exp(-5)))
     assert logs[:2] == pytest.approx(expected[:2], abs=1e-6)
-    assert (logs[2:] < -500).all()
+    assert not (logs[2:] >= -500).any() and not np.isneginf(logs).any()
 
 
 def test_stiff_points_go_to_the_adaptive_engine():

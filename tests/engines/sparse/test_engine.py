@@ -107,18 +107,6 @@ def test_a_count_that_cannot_fall_rules_states_out():
     assert solver.weigh(interval.end, reading)[1] == pytest.approx(stats.poisson.logpmf(30, 200), abs=1e-6)
 
 
-def test_an_impossible_reading_has_no_likelihood():
-    solver = engine(mass_action({"X": 0}, {"0 -> 2 X": 3.0, "2 X -> 0": 1.0}))
-    interval = solver.forward(solver.start(), 1.0, reading := exact(1.0, "X", 3))
-    assert solver.weigh(interval.end, reading)[1] == -np.inf
-
-
-def test_a_reading_beyond_floating_point_is_flagged():
-    solver = engine(birth_death())
-    with pytest.warns(cme.CMEWarning, match="too unlikely"):
-        solver.forward(solver.start(), 1.0, noisy(1.0, "X", 900.0))
-
-
 def test_a_short_pulse_is_not_stepped_over():
     end = solved(mass_action({"X": 0}, {"0 -> X": "100 * exp(-((time - 37) / 0.05)^2)"}), 100.0).end
     distance = poisson_distance(end, 5 * np.sqrt(np.pi))

@@ -2,52 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from cmeframework.engines.factors import log_factors, log_likelihoods
 
 if TYPE_CHECKING:
     from cmeframework.engines.protocol import Factor, Reading
     from cmeframework.model import ReactionNetwork
 
-_REACH = 1024  # counts scanned beyond those of the start
-
-
-def log_factors(factors: Iterable[Factor], counts: Mapping[str, Any], shape: tuple[int, ...]) -> np.ndarray:
-    """The logarithm of a product of factors."""
-    total = np.zeros(shape)
-    for factor in factors:
-        total += factor.log({name: counts[name] for name in factor.names})
-    return total
-
-
-def log_likelihoods(factors: Iterable[Factor], network: ReactionNetwork, states: np.ndarray) -> np.ndarray:
-    """The same at rows of counts. A factor of one species is evaluated once for each count."""
-    total = np.zeros(len(states))
-    for factor in factors if len(states) else ():
-        counts = {name: states[:, network.species.index(name)] for name in factor.species}
-        if len(counts) == 1:
-            ((name, column),) = counts.items()
-            low, high = column.min(), column.max()
-            if high - low < len(states):
-                total += log_factors([factor], {name: np.arange(low, high + 1)}, (high + 1 - low,))[
-                    column - low
-                ]
-                continue
-        total += log_factors([factor], counts, total.shape)
-    return total
+_REACH = (
+    1024  # counts scanned beyond those of the start; a scan this long costs as much as the call around it
+)
 
 
 class ReadingGuide:
     """An upper bound, between 0 and 1, on the likelihood that a state can go on to have.
 
     A species that can only rise is worth no more than the best count at or above its own, and likewise
-    for one that can only fall. Nothing is assumed about the other factors of the reading.
+    for one that can only fall. Nothing is assumed about the other factors of the reading. With `support_only`
+    the bound is 0 or 1, for callers whose probabilities are too small to be multiplied by it.
     """
 
-    def __init__(self, network: ReactionNetwork, reading: Reading, start: np.ndarray) -> None:
-        self._network = network
+    def __init__(
+        self, network: ReactionNetwork, reading: Reading, start: np.ndarray, support_only: bool = False
+    ) -> None:
+        self._network, self._support_only = network, support_only
         self._envelopes: list[tuple[int, int, np.ndarray]] = []
         self._others: list[Factor] = []
         self._log_scale = 0.0
@@ -84,6 +65,7 @@ class ReadingGuide:
         if logs[-1] == logs.max() and counts[-1] > 0:  # the best count may lie beyond the scan
             return False
         self._log_scale += logs.max()
-        envelope = np.exp(np.maximum.accumulate(logs[::-1]) - max(logs.max(), -1e300))
+        best_to_come = np.maximum.accumulate(logs[::-1]) - max(logs.max(), -1e300)
+        envelope = 1.0 * (best_to_come > -np.inf) if self._support_only else np.exp(best_to_come)
         self._envelopes.append((k, counts.min(), envelope[::-1] if rises else envelope))
         return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,6 @@ from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
 from cmeframework.engines.sparse.adaptive.stepper import Stepper
 from cmeframework.engines.sparse.adaptive.tape import TimedEvent
 from cmeframework.errors import SolverError
-from cmeframework.model.formula import evaluate
 from cmeframework.progress import progress
 from cmeframework.spaces.state_index import merged
 
@@ -74,7 +73,7 @@ class _MagnusStepper:
         )
 
     def run(self, vector: SparseVector, advance: Callable[[float], object]) -> tuple[SparseVector, StepStats]:
-        knots = magnus.resolving_knots(lambda times: self._curves(vector, times), self._start, self._end)
+        knots = magnus.resolving_knots(partial(self._rates.curves, vector.states), self._start, self._end)
         stats, time, length, count = StepStats(), self._start, self._end - self._start, 0
         while time < self._end and len(vector.states):
             knot = knots[np.searchsorted(knots, time, side="right")]
@@ -115,9 +114,8 @@ class _MagnusStepper:
     ) -> tuple[SparseVector, StepStats]:
         stats, share = StepStats(), budget * (1 / (2 * len(knots) - 2))
         for low, high in pairwise(knots):
-            times = tuple(low + (high - low) * magnus.NODES)
-            for mixture in magnus.MIXTURES:
-                self._graph.use(replace(self._rates, times=times, weights=tuple(mixture)))
+            for half in self._rates.magnus_halves(low, high):
+                self._graph.use(half)
                 vector, spent = Stepper(self._graph, vector, (high - low) / 2, share).run()
                 stats.absorb(spent)
         return vector, stats
@@ -131,15 +129,6 @@ class _MagnusStepper:
             for where, vector in zip(numbers, (coarse, fine), strict=True)
         )
         return np.abs(good - rough) / 4, good  # in the limit of short steps, the divisor would be 15
-
-    def _curves(self, vector: SparseVector, times: np.ndarray) -> np.ndarray:
-        """The varying propensities over time, at a few states in and near the vector."""
-        network, rates = self._rates.network, self._rates
-        some = vector.states[:: len(vector.states) // 3 + 1]
-        states = np.concatenate([some, some + 1, some + 4]).astype(float)
-        values = {**network.parameters, **{name: states[:, [k]] for k, name in enumerate(network.species)}}
-        curves = (evaluate(rates.formulas[reaction], values, times) for reaction in rates.varying)
-        return np.concatenate([np.broadcast_to(curve, (len(states), len(times))) for curve in curves])
 
 
 def _error_ratio(errors: np.ndarray, free: np.ndarray, loss: float) -> float:

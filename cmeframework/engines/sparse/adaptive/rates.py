@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.engines.sparse import magnus
 from cmeframework.model.formula import evaluate, has_time
 from cmeframework.model.propensities import round_off
 
@@ -41,6 +42,19 @@ class Rates:
         if len(samples) == 1:
             return samples[0]
         return np.maximum(sum(w * sample for w, sample in zip(self.weights, samples, strict=True)), 0)
+
+    def magnus_halves(self, start: float, end: float) -> list[Rates]:
+        """The constant rates in the two halves of a Magnus step."""
+        times = tuple(start + (end - start) * magnus.NODES)
+        return [replace(self, times=times, weights=tuple(mixture)) for mixture in magnus.MIXTURES]
+
+    def curves(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The varying propensities over time, at a few of these states and near them."""
+        some = states[:: len(states) // 3 + 1]
+        near = np.concatenate([some, some + 1, some + 4])
+        scope = _scope(self.network, near[None])
+        curves = (evaluate(self.formulas[reaction], scope, times) for reaction in self.varying)
+        return np.concatenate([np.broadcast_to(curve, (len(near), len(times))) for curve in curves])
 
     def refuse(self, state: np.ndarray, possible: np.ndarray) -> None:
         """Raise the error for a propensity that `at` marks at this state."""

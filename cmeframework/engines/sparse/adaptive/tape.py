@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.engines.listed import SparseMessage
 from cmeframework.engines.sparse.adaptive.chain import Chain
 from cmeframework.engines.sparse.adaptive.implicit import implicit_step_back
 from cmeframework.engines.sparse.adaptive.rates import Rates
@@ -16,35 +17,6 @@ from cmeframework.spaces.state_index import ABSENT, StateIndex
 
 if TYPE_CHECKING:
     from cmeframework.model.events import Reset
-
-
-@dataclass(frozen=True)
-class SparseMessage:
-    """The function exp(log_scale) × values on a list of states, and 0 elsewhere."""
-
-    states: np.ndarray
-    values: np.ndarray
-    log_scale: float
-
-    @classmethod
-    def from_logs(cls, states: np.ndarray, logs: np.ndarray) -> SparseMessage:
-        peak = logs.max(initial=-np.inf)
-        return (
-            cls(states, np.exp(logs - peak), float(peak))
-            if peak > -np.inf
-            else cls(states, np.zeros(len(logs)), 0.0)
-        )
-
-    @property
-    def nbytes(self) -> int:
-        return self.states.nbytes + self.values.nbytes
-
-    def values_at(self, states: np.ndarray) -> np.ndarray:
-        return np.append(self.values, 0.0)[StateIndex(self.states).find(states)]
-
-    def log_values(self, states: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.log(self.values_at(np.asarray(states))) + self.log_scale
 
 
 @dataclass(frozen=True)

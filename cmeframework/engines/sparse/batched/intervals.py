@@ -73,10 +73,7 @@ class Stage:
 
     def divided(self, parts: int) -> Stage:
         """The same with every Magnus step cut into `parts`."""
-        if not self.factored.varying:
-            return self
-        positions = np.arange((len(self.knots) - 1) * parts + 1) / parts
-        return replace(self, knots=np.interp(positions, np.arange(len(self.knots)), self.knots))
+        return replace(self, knots=magnus.divided(self.knots, parts)) if self.factored.varying else self
 
     def resolving(self, points: Points, states: np.ndarray) -> Stage:
         """The same with knots that resolve the rates of these points, at a few of these states."""

@@ -11,6 +11,7 @@ from cmeframework.tt.compiled import kernel
 
 MOST_TICKS = 400.0  # expected in one call
 _MOST_TERMS = 2000  # of the Poisson series: enough for MOST_TICKS and a cutoff of 1e-300
+_RAREST_SUM = 1e-270  # below this, the terms that underflowed may be a visible part of a sum
 _SLICE = 4  # rows summed together, which hides the latency of each sum
 
 
@@ -181,7 +182,7 @@ def carry(
             total = plus(total, value)
         store(scales, 0, total)
         for lane in range(LANES):
-            alive = scales[lane] > 1e-305
+            alive = scales[lane] > _RAREST_SUM
             logs[chunk, lane] += math.log(scales[lane]) if alive else -np.inf
             scales[lane] = 1 / scales[lane] if alive else 0.0
         for i in range(size):

@@ -1,41 +1,38 @@
-"""Finding a projection: a rough pass of the adaptive engine, then local widening and pruning."""
+"""Which states a projection keeps: those that the paths of a few pilot points visit, given all the readings.
+
+A forward-backward pass gives each state's expected occupancy. States with too little are pruned, and the
+neighbours of the others are tried, until they add too little. The sets start from a rough filter's.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.forward_backward import Stop
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.saving import Saved
 from cmeframework.engines.sparse.adaptive.start import listed
 from cmeframework.engines.sparse.batched.generator import check_memory
 from cmeframework.engines.sparse.batched.intervals import FactoredPropensities, stages_until
 from cmeframework.engines.sparse.batched.lanes import LANES
-from cmeframework.engines.sparse.batched.points import Points, settings_at
+from cmeframework.engines.sparse.batched.points import Points
 from cmeframework.engines.sparse.batched.start import Start, lane_start, restored_start
 from cmeframework.engines.sparse.courses.projection import Occupancy, Projection
 from cmeframework.engines.sparse.courses.state_sets import LOOSEST_CUTOFF, RIM, StateSets, Support
-from cmeframework.engines.sparse.engine import SparseEngine
-from cmeframework.errors import TooLargeError
 from cmeframework.parallel import in_threads, thread_count
 from cmeframework.spaces.jumps import Jumps
 
-_ROUGH_TOLS = (0.5, 1e-10, 1e-50)  # the finer ones are for readings that seem impossible
-_MOST_STATES_TO_RETRY = 20_000
-_MOST_STATES_TO_DEEPEN = (8000, 1500)  # in all stages
-_DEEPENING_WORK = 1e8
-_MOST_ROUNDS = 40
-_MOST_LAYERS = 64
-_MOST_DIVISIONS = 4096
+# Only to end loops: each round may double the layers, and each division quarters the step.
+_MOST_ROUNDS, _MOST_LAYERS, _MOST_DIVISIONS = 40, 64, 4096
+_STILL_GAINING = 0.01  # in a log-likelihood: the paths have not been enclosed yet, so more layers are tried
 
 
 class ProjectionBuilder:
-    """Makes drafts and projections for one time course."""
+    """Makes state sets and projections for one time course."""
 
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
         self._settings, self._names, self._threads = settings, names, thread_count(settings.threads)
@@ -48,43 +45,32 @@ class ProjectionBuilder:
         return self._projection(sets, 2), self._projection(sets.core(), 1)
 
     def restored(self, saved: Saved) -> StateSets:
-        """The sets that was saved."""
+        """The sets that were saved."""
         return StateSets.restored(
             saved, restored_start(self._settings, self._names, saved["start"]), self._stages
         )
 
-    def trail(self, point: np.ndarray, max_work: float | None) -> tuple[StateSets | None, float]:
-        """The states that a rough solve uses, and its log-likelihood; None if the readings are impossible.
+    @property
+    def stage_ends(self) -> list[float]:
+        return [stage.end for stage in self._stages]
 
-        `max_work` is that of `SparseEngine`.
-        """
-        for tol in _ROUGH_TOLS:
-            engine = SparseEngine(settings_at(self._settings, self._names, point, tol), max_work)
-            sets, log_likelihood = self._filter(engine, point)
-            if log_likelihood > -np.inf:
-                return sets, log_likelihood
-            if max(map(len, sets.supports)) > _MOST_STATES_TO_RETRY:
-                break
-        return None, -np.inf
-
-    def deepened(self, trail: StateSets, point: np.ndarray) -> StateSets:
-        """The trail with those of finer solves, as long as they are small.
-
-        Local widening cannot find a route that runs apart from the others for several stages.
-        """
-        for tol, most_states in zip(_ROUGH_TOLS[1:], _MOST_STATES_TO_DEEPEN, strict=True):
-            if sum(map(len, trail.supports)) > most_states:
-                break
-            engine = SparseEngine(settings_at(self._settings, self._names, point, tol), _DEEPENING_WORK)
-            with suppress(TooLargeError):
-                finer, log_likelihood = self._filter(engine, point)
-                trail = trail.joined(finer) if log_likelihood > -np.inf else trail
-        return trail
+    def sets_used(self, stops: Sequence[Stop]) -> StateSets:
+        """The states that a filter with stops at `stage_ends` has used."""
+        by_time, supports, cutoffs = {stop.time: stop for stop in stops}, [], []
+        for stop in map(by_time.__getitem__, self.stage_ends):
+            tape = stop.interval.tape if stop.interval else None
+            supports.append(
+                Support.untried(tape.states() if tape else listed(stop.filtered, self._settings).states)
+            )
+            cutoffs.append(min(tape.cutoff, LOOSEST_CUTOFF) if tape else LOOSEST_CUTOFF)
+        return StateSets(
+            self._start, min(cutoffs) * LOOSEST_CUTOFF, self._stages, supports, np.array(cutoffs)
+        )
 
     def widened(
         self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray
     ) -> tuple[StateSets, np.ndarray]:
-        """A sets whose core misses about `allowed` of each pilot's likelihood, and those log-likelihoods.
+        """Sets whose core misses about `allowed` of each pilot's likelihood, and those log-likelihoods.
 
         The states around the needed ones are tried until they add too little.
         """
@@ -105,7 +91,9 @@ class ProjectionBuilder:
             least = sets.least_need()
             sets = replace(sets, supports=[x.where(x.need > least) for x in sets.supports])
             gain = (occupancy.log_likelihoods[logs > -np.inf] - logs[logs > -np.inf]).max(initial=0)
-            layers = min(2 * layers, _MOST_LAYERS) if layers and gain > 0.01 else max(layers // 2, 1)
+            layers = (
+                min(2 * layers, _MOST_LAYERS) if layers and gain > _STILL_GAINING else max(layers // 2, 1)
+            )
             logs = occupancy.log_likelihoods
         least = sets.least_need()
         sets = self._each_support(
@@ -124,32 +112,6 @@ class ProjectionBuilder:
         chosen = (states != states[:1]).any(axis=0) & np.any(network.conserved_sums, axis=0)
         steps = np.eye(len(network.species), dtype=np.int64)[chosen]
         return np.vstack([steps, -steps])
-
-    def _filter(self, engine: SparseEngine, point: np.ndarray) -> tuple[StateSets, float]:
-        """The engine's states as a sets, which ends at an impossible reading, and the log-likelihood."""
-        values = dict(zip(self._names, point, strict=True))
-        readings = [reading.at(values) for reading in self._readings if reading]
-        distribution: Distribution = engine.start()
-        supports, cutoffs, work, total = [], [], 0.0, 0.0
-        for stage, reading in zip(self._stages, self._readings, strict=True):
-            interval = engine.forward(distribution, stage.end, readings[0] if readings else None)
-            supports.append(
-                Support.untried(
-                    interval.tape.states()
-                    if interval.tape.parts
-                    else listed(distribution, engine.settings).states
-                )
-            )
-            cutoffs.append(min(interval.tape.cutoff, LOOSEST_CUTOFF))
-            work = max(work, interval.tape.work)
-            distribution, log_likelihood = (
-                engine.weigh(interval.end, readings.pop(0)) if reading else (interval.end, 0.0)
-            )
-            if (total := total + log_likelihood) == -np.inf:
-                break
-        return StateSets(
-            self._start, engine.settings.tol * 1e-6, self._stages, supports, np.array(cutoffs), work
-        ), total
 
     def _surveyed(self, sets: StateSets, points: Points, layers: int) -> tuple[StateSets, Occupancy]:
         """The sets with more states and longer series, and the pilots' paths in it."""

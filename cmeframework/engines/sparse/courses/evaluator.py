@@ -1,61 +1,85 @@
-"""The log-likelihood of one time course at many parameter points."""
+"""The log-likelihood of one time course at many parameter points.
+
+Each point is evaluated twice on fixed sets of states: on the whole projection, and on its core. Both are
+lower bounds, and their gap shows whether the sets enclose the point's paths. If they do not, the sets are
+widened for it. A point whose paths run elsewhere is scouted by a filter of its own, which either dismisses
+it or brings new states. What no projection serves is filtered alone.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from cmeframework.engines.distribution import Distribution
-from cmeframework.engines.evaluation import DEPTH, Evaluations, Floor
+from cmeframework.engines.evaluation import DEPTH, Evaluations, Floor, leniency
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.saving import Saved, are_equal
 from cmeframework.engines.sparse.batched.intervals import shares_structure
 from cmeframework.engines.sparse.batched.lanes import LANES, in_blocks
-from cmeframework.engines.sparse.batched.points import Points, Region, first_guesses, settings_at
+from cmeframework.engines.sparse.batched.points import Points, Region, first_guesses
 from cmeframework.engines.sparse.courses.builder import ProjectionBuilder
 from cmeframework.engines.sparse.courses.projection import Projection
-from cmeframework.engines.sparse.courses.state_sets import StateSets
-from cmeframework.engines.sparse.engine import SparseEngine
-from cmeframework.errors import TooLargeError
+from cmeframework.engines.sparse.courses.single import Filtered, PointFilter
+from cmeframework.engines.sparse.courses.state_sets import RIM, StateSets
+from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.parallel import on_workers
 
-_GAP_PER_TOL = 10.0  # a projection's error is far below its gap
-_FINEST_GAP = 1e-11
+_GAP_PER_TOL = 10.0  # the whole projection reaches RIM times further than its core, and errs that much less
+_FINEST_GAP = 1e-11  # round-off in a sum of logarithms
 _PILOT_MARGIN = 10.0  # pilots are served this much better than they need, for the sake of their neighbours
-_LOST_GAP = 3.0  # beyond this gap, a point's paths run elsewhere
-_IMPOSSIBLE_GAP = 1e6
+_LOST_GAP = 3.0  # the core then holds a twentieth of the likelihood, so the point's paths run elsewhere
+_NO_PATH_GAP = 1e6  # stands for infinity where the core has no path
 _TRUSTED_FACTOR = 10.0  # a rate further than this from all pilots' may open routes that the gap does not see
-_MOST_TRIES = 4  # as a pilot, before a point is left to the adaptive engine
-_FUTILE_PROBES = 3  # of lost points in one call, before the others are taken to be as unlikely
-_ROUGH_ERROR = 5.0  # of the log-likelihood in a probe
-_FIRST_PROBE_WORK = 2e9
-_LEAST_PROBE_WORK = 5e7
-_PROBE_WORK_FACTOR = 30.0  # times the work at the points that mattered
+_MOST_TRIES = 4  # as a pilot, each ten times as strict, before a point is filtered alone
+_NEGLIGIBLE = 14.0  # below the floor, where `leniency` allows an error of about 1 at the default tol
+# Scouts cost as much as hundreds of projected points, so a call ends them after some that find nothing.
+_FUTILE_SCOUTS, _POINTS_PER_FUTILE_SCOUT = 3, 32
+# Work in jumps followed, of which a second holds about 1e9.
+_FIRST_WORKS = (3e7, 2e9, None)  # cheap points tend to fit the readings, so they are tried first
+_WORK_FACTOR = 30.0  # times the work at the best point, for any other
+_LEAST_SCOUTING_WORK, _LEAST_FILTERING_WORK = 5e7, 2e9
+# Local widening cannot find a route that runs apart from the others for several stages, but a finer filter
+# can. It is run with each of these tolerances, as long as the sets are so small that it is cheap.
+_DEEPENINGS, _DEEPENING_WORK = ((1e-10, 8000), (1e-50, 1500)), 1e8
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Projections:
     sets: StateSets
     whole: Projection
     core: Projection
     region: Region  # of the pilots
-    best: float  # the highest log-likelihood seen when the sets was made
+    best: float  # the highest log-likelihood seen when the sets were made
 
     @cached_property
     def saved(self) -> Saved:
         return {"sets": self.sets.saved(), "region": asdict(self.region), "best": self.best}
 
 
-class CourseEvaluator:
-    """Evaluates a time course's log-likelihood on a projection of states, eight points at a time.
+class _Batch:
+    """One call's points, and what is known of them so far."""
 
-    The projection is kept between calls. Every point is also evaluated on the projection's core, and the gap
-    between the two values shows whether the projection must be widened for it.
+    def __init__(self, points: np.ndarray, floor: Floor) -> None:
+        self.points, self.floor = points, floor
+        self.logs, self.errors = np.full(len(points), np.nan), np.full(len(points), np.inf)
+        self.is_open = np.ones(len(points), dtype=bool)
+        self.failure: SolverError | None = None
+
+    def settle(self, row: int, found: Filtered) -> None:
+        """A lower bound that is known already stays, if the filter has only shown that it does not matter."""
+        ceiling = found.log_likelihood + found.error
+        is_better = found.is_dismissed and self.logs[row] > -np.inf
+        self.logs[row] = self.logs[row] if is_better else found.log_likelihood
+        self.errors[row] = max(ceiling - self.logs[row], 0.0) if is_better else found.error
+        self.is_open[row], self.failure = False, self.failure or found.failure
+
+
+class CourseEvaluator:
+    """The sparse engine's `Evaluator` of a time course. Its projection is kept between calls.
 
     Parameters
     ----------
@@ -68,142 +92,186 @@ class CourseEvaluator:
     """
 
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
-        self._settings, self._names, self._readings = settings, tuple(names), tuple(readings)
-        self._shared = bool(readings) and shares_structure(settings.space.network, names)
+        self._settings, self._names = settings, tuple(names)
+        self._shared = shares_structure(settings.space.network, names)
         self._builder = ProjectionBuilder(settings, self._names, readings)
+        self._filter = PointFilter(settings, self._names, readings)
         self._strict_gap = max(_GAP_PER_TOL * settings.tol, _FINEST_GAP)
-        self._plan: _Plan | None = None
-        self._best = -math.inf
+        self._projections: _Projections | None = None
+        # The highest value so far; and the work and the range of numbers that the best filtered point took.
+        self._best, self._best_filtered, self._work, self._is_rare = -math.inf, -math.inf, 0.0, False
 
     def __call__(self, points: np.ndarray, floor: Floor = -math.inf) -> Evaluations:
-        """The log-likelihood at each row of `points`; -inf where the readings are impossible.
-
-        Points more than `depth` below the best one seen so far may be underestimated: the error allowed
-        grows by a factor e for every further 2. That bounds the cost of points far from the posterior.
-        """
-        points = np.asarray(points, dtype=float)
-        depth = math.inf if floor == -math.inf else DEPTH if floor is None else max(self._best - floor, DEPTH)
-        logs = np.full(len(points), np.nan)
-        if self._shared and len(points) and (plan := self._plan or self._first_plan(points)):
-            logs = self._in_projection(plan, points, depth)
-        unserved = np.isnan(logs)
-        logs[unserved] = on_workers(partial(self._outside_projection, depth), list(points[unserved]))
-        return Evaluations(logs, np.full(len(logs), self._settings.tol))
+        batch = _Batch(np.asarray(points, dtype=float), floor)
+        if self._shared and len(points) and not self._projections and not self._expects_rare(batch):
+            self._find_first_projection(batch)
+        if self._projections and len(points):
+            self._project(self._projections, batch)
+        self._filter_the_rest(batch)
+        return Evaluations(batch.logs, batch.errors, batch.failure)
 
     def saved(self) -> Saved:
-        return {"best": self._best, "plan": self._plan.saved if self._plan else {}}
+        known = np.array([self._best, self._best_filtered, self._work, self._is_rare])
+        return {"known": known, "projections": self._projections.saved if self._projections else {}}
 
     def restore(self, saved: Saved) -> None:
-        self._best = float(saved["best"])
-        if not (plan := saved.get("plan")):
-            self._plan = None
-        elif not (self._plan and are_equal(self._plan.saved, plan)):
-            sets, region = self._builder.restored(plan["sets"]), Region(**plan["region"])
-            self._plan = _Plan(sets, *self._builder.projections(sets), region, float(plan["best"]))
+        self._best, self._best_filtered, self._work, is_rare = saved["known"].tolist()
+        self._is_rare = bool(is_rare)
+        if not (kept := saved.get("projections")):
+            self._projections = None
+        elif not (self._projections and are_equal(self._projections.saved, kept)):
+            sets, region = self._builder.restored(kept["sets"]), Region(**kept["region"])
+            self._projections = _Projections(
+                sets, *self._builder.projections(sets), region, float(kept["best"])
+            )
 
-    def _outside_projection(self, depth: float, point: np.ndarray) -> float:
-        if self._shared and (rough := self._probe(point, depth)[1]) < self._best - depth - _ROUGH_ERROR:
-            return rough
-        return self._alone(point)
+    def _floor(self, batch: _Batch) -> float:
+        return self._best - DEPTH if batch.floor is None else min(batch.floor, self._best - DEPTH)
 
-    def _in_projection(self, plan: _Plan, points: np.ndarray, depth: float) -> np.ndarray:
-        """Widen the projection until it serves the points. NaN marks those that it cannot serve."""
-        logs, gaps = self._evaluate(plan, points)
-        tries, waiting, futile = np.zeros(len(points), dtype=int), np.ones(len(points), dtype=bool), 0
+    def _max_work(self, batch: _Batch, least: float) -> float | None:
+        return None if self._floor(batch) == -math.inf else least + _WORK_FACTOR * self._work
+
+    def _expects_rare(self, batch: _Batch) -> bool:
+        """In a fit, an outlier that takes logarithms at the best point takes them at the others too."""
+        return self._is_rare and batch.floor != -math.inf
+
+    def _note(self, found: Filtered) -> None:
+        if not found.is_dismissed and found.log_likelihood > self._best_filtered:
+            self._best_filtered, self._work, self._is_rare = found.log_likelihood, found.work, found.is_rare
+
+    def _find_first_projection(self, batch: _Batch) -> None:
+        waiting = first_guesses(self._settings, self._names, batch.points)
+        for max_work in _FIRST_WORKS if len(waiting) > 1 else _FIRST_WORKS[-1:]:
+            too_dear = []
+            for guess in waiting if max_work else waiting[:1]:
+                found = self._filter.scouted(guess, -math.inf, max_work, self._builder.stage_ends)
+                if found.stops:
+                    self._note(found)
+                    wanted, region = np.array([self._strict_gap]), Region.around(guess[None])
+                    self._rebuild(self._sets_for(found, guess), guess[None], wanted, region)
+                    return
+                if found.failure and not found.is_rare:
+                    too_dear.append(guess)
+                    if max_work is None:
+                        for row in np.flatnonzero((batch.points == guess).all(axis=1)).tolist():
+                            batch.settle(row, found)
+            waiting = too_dear
+
+    def _project(self, projections: _Projections, batch: _Batch) -> None:
+        """Widen the projection until it serves the points. Those that it cannot serve stay open."""
+        points, logs, gaps = batch.points, batch.logs, np.zeros(len(batch.points))
+        rows, tries = np.flatnonzero(batch.is_open), np.zeros(len(points), dtype=int)
+        waiting, scouts_left = batch.is_open.copy(), _FUTILE_SCOUTS + len(points) // _POINTS_PER_FUTILE_SCOUT
         while True:
-            self._best = max(self._best, np.nanmax(logs, initial=-math.inf))
-            allowed = self._allowed_gaps(logs, gaps, depth)
-            untried = ~plan.region.holds(points, _TRUSTED_FACTOR) & (allowed < 10 * self._strict_gap)
-            waiting &= ((gaps > allowed) | untried) & ~np.isnan(logs)
-            waiting &= (gaps <= _LOST_GAP) | (futile < _FUTILE_PROBES)
-            logs[waiting & (tries == _MOST_TRIES)] = np.nan
-            if not len(rows := np.flatnonzero(waiting & ~np.isnan(logs))):
-                return logs
+            if len(rows):
+                logs[rows], gaps[rows] = self._evaluate(projections, points[rows])
+            self._best = np.fmax.reduce(logs[waiting], initial=self._best)
+            # The larger a point's gap, the further it may lie above its value: up to RIM gaps.
+            excess = np.where(logs > -np.inf, gaps * np.minimum(2 + 2 * gaps, RIM), np.inf)
+            with np.errstate(invalid="ignore"):
+                allowed = self._strict_gap * leniency(
+                    np.nan_to_num(logs + excess, nan=np.inf), self._floor(batch)
+                )
+            untried = ~projections.region.holds(points, _TRUSTED_FACTOR) & (allowed < 10 * self._strict_gap)
+            served = waiting & (gaps <= allowed) & ~untried & (logs > -np.inf)
+            batch.errors[served], batch.is_open[served] = np.where(gaps < 1, gaps, excess)[served], False
+            waiting &= ~served & ~np.isnan(logs) & (tries < _MOST_TRIES)
+            if not len(rows := np.flatnonzero(waiting)):
+                return
 
-            sets = plan.sets.faded(math.exp(min(plan.best - self._best, 0) / 2))
+            sets = projections.sets.faded(math.exp(min(projections.best - self._best, 0) / 2))
             if len(near := rows[gaps[rows] <= _LOST_GAP]):
                 pilots = near[_spread_out(points[near], logs[near], gaps[near] / allowed[near])]
+            elif scouts_left <= 0:
+                logs[rows], batch.is_open[rows] = np.nan, False
+                return
             else:
-                pilots = rows[np.lexsort((plan.region.distances(points[rows]), -logs[rows]))[:1]]
-                trail, rough = self._probe(points[pilots[0]], depth)
-                if trail is None or rough < self._best - depth - _ROUGH_ERROR:
-                    logs[pilots], waiting[pilots] = max(logs[pilots[0]], rough), False
-                    futile += depth < math.inf and self._best > -math.inf
+                pilots = rows[np.lexsort((projections.region.distances(points[rows]), -logs[rows]))[:1]]
+                if not (found := self._scouted(batch, pilots[0])).stops:
+                    waiting[pilots], rows = False, rows[:0]
+                    scouts_left -= self._floor(batch) > -math.inf and not batch.is_open[pilots[0]]
                     continue
-                sets = sets.joined(self._builder.deepened(trail, points[pilots[0]]))
+                sets = sets.joined(self._sets_for(found, points[pilots[0]]))
             wanted = np.minimum(allowed[pilots], 1.0) / 10.0 ** tries[pilots]
-            plan = self._replan(sets, points[pilots], wanted, plan.region)
             tries[pilots] += 1
-            logs[rows], gaps[rows] = self._evaluate(plan, points[rows])
+            try:
+                projections = self._rebuild(sets, points[pilots], wanted, projections.region)
+            except TooLargeError:
+                waiting[pilots], rows = False, rows[:0]
 
-    def _allowed_gaps(self, logs: np.ndarray, gaps: np.ndarray, depth: float) -> np.ndarray:
-        if depth == math.inf or self._best == -math.inf:
-            return np.full(len(logs), self._strict_gap)
-        # The larger a point's gap, the further it may lie above its value.
-        ceiling = np.where(logs > -np.inf, logs + gaps * np.minimum(2 + 2 * gaps, 30), np.inf)
-        return self._strict_gap * np.exp(np.clip((self._best - depth - ceiling) / 2, 0, 600))
+    def _scouted(self, batch: _Batch, row: int) -> Filtered:
+        """Settles the point if it is dismissed, impossible or too dear. One that is too rare stays open."""
+        negligible, max_work = self._floor(batch) - _NEGLIGIBLE, self._max_work(batch, _LEAST_SCOUTING_WORK)
+        found = self._filter.scouted(batch.points[row], negligible, max_work, self._builder.stage_ends)
+        if found.stops:
+            self._note(found)
+        elif not found.is_rare:
+            batch.settle(row, found)
+        return found
 
-    def _evaluate(self, plan: _Plan, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihoods and their gaps."""
-        task, work = (
-            partial(self._evaluate_block, plan),
-            sum(len(generator.shapes) for generator in plan.whole.generators),
-        )
-        logs, gaps = np.hstack(in_blocks(task, points, plan.whole.widest, work, self._settings.threads))
-        return logs, np.nan_to_num(gaps, nan=_IMPOSSIBLE_GAP, posinf=_IMPOSSIBLE_GAP)
+    def _sets_for(self, scouted: Filtered, point: np.ndarray) -> StateSets:
+        sets = self._builder.sets_used(scouted.stops)
+        for tol, most_states in _DEEPENINGS:
+            if sum(map(len, sets.supports)) > most_states:
+                break
+            finer = self._filter.filtered(point, tol, -math.inf, _DEEPENING_WORK, self._builder.stage_ends)
+            sets = sets.joined(self._builder.sets_used(finer.stops)) if finer.stops else sets
+        return sets
 
-    def _evaluate_block(self, plan: _Plan, rows: np.ndarray) -> np.ndarray:
-        points = Points(self._names, rows)
-        failed = points.flags()
-        start, left_out = plan.sets.start.vectors(points, failed)
-        logs = np.where(failed.ravel(), np.nan, plan.whole.log_likelihoods(start, points))
-        with np.errstate(invalid="ignore"):
-            gaps = np.abs(logs - plan.core.log_likelihoods(start, points))
-        gaps += np.minimum(
-            left_out / plan.sets.start_depth * self._settings.tol / 10, 2 * _LOST_GAP * left_out**0.1
-        )
-        return np.stack([logs, gaps])[:, : len(rows)]
-
-    def _first_plan(self, points: np.ndarray) -> _Plan | None:
-        """Begin at a point that is cheap to solve, since such a point tends to fit the readings."""
-        guesses, trail = first_guesses(self._settings, self._names, points), None
-        for guess in guesses if len(guesses) > 1 else ():
-            with suppress(TooLargeError):
-                if trail := self._builder.trail(guess, _FIRST_PROBE_WORK)[0]:
-                    break
-        if not trail and not (trail := self._builder.trail(guess := guesses[0], None)[0]):
-            return None
-        trail = self._builder.deepened(trail, guess)
-        return self._replan(trail, guess[None], np.array([self._strict_gap]), Region.around(guess[None]))
-
-    def _replan(self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray, region: Region) -> _Plan:
+    def _rebuild(
+        self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray, region: Region
+    ) -> _Projections:
         sets, logs = self._builder.widened(sets, pilots, allowed / _PILOT_MARGIN)
         best = max(self._best, np.nanmax(logs, initial=-1e300))
-        self._plan = _Plan(sets, *self._builder.projections(sets), region.including(pilots), best)
-        return self._plan
+        self._projections = _Projections(
+            sets, *self._builder.projections(sets), region.including(pilots), best
+        )
+        return self._projections
 
-    def _probe(self, point: np.ndarray, depth: float) -> tuple[StateSets | None, float]:
-        """A rough solve. Where poor points may be underestimated, a very dear one is given up."""
-        if depth == math.inf or self._plan is None or self._best == -math.inf:
-            return self._builder.trail(point, None)
-        try:
-            return self._builder.trail(point, _LEAST_PROBE_WORK + _PROBE_WORK_FACTOR * self._plan.sets.work)
-        except TooLargeError:
-            return None, -math.inf
+    def _evaluate(self, projections: _Projections, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihoods and their gaps."""
+        whole, task = projections.whole, partial(self._evaluate_block, projections)
+        work = sum(len(generator.shapes) for generator in whole.generators)
+        logs, gaps = np.hstack(in_blocks(task, points, whole.widest, work, self._settings.threads))
+        return logs, np.nan_to_num(gaps, nan=_NO_PATH_GAP, posinf=_NO_PATH_GAP)
 
-    def _alone(self, point: np.ndarray) -> float:
-        """One point on the adaptive engine, with a margin for readings that amplify earlier errors."""
-        if not self._readings:
-            return 0.0
-        tol = self._settings.tol / (100 * len(self._readings))
-        engine = SparseEngine(settings_at(self._settings, self._names, point, tol))
-        law: Distribution = engine.start()
-        values, total = dict(zip(self._names, point, strict=True)), 0.0
-        for reading in (reading.at(values) for reading in self._readings):
-            law, log_likelihood = engine.weigh(engine.forward(law, reading.time, reading).end, reading)
-            if (total := total + log_likelihood) == -math.inf:
-                break
-        return total
+    def _evaluate_block(self, projections: _Projections, rows: np.ndarray) -> np.ndarray:
+        points = Points(self._names, rows)
+        failed = points.flags()
+        start, left_out = projections.sets.start.vectors(points, failed)
+        logs = np.where(failed.ravel(), np.nan, projections.whole.log_likelihoods(start, points))
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(logs - projections.core.log_likelihoods(start, points))
+        # What the start leaves out is missing from both, so it is added: as an error where it is small, and
+        # so as to mark the point as lost where it is not.
+        share = left_out / projections.sets.start_depth
+        gaps += np.minimum(share * self._settings.tol / 10, 2 * _LOST_GAP * left_out**0.1)
+        return np.stack([logs, gaps])[:, : len(rows)]
+
+    def _filter_the_rest(self, batch: _Batch) -> None:
+        """Until one value is known nothing can be dismissed, so a cheap point is looked for first."""
+        for max_work in _FIRST_WORKS if batch.floor != -math.inf and batch.is_open.sum() > 1 else ():
+            rows = np.flatnonzero(batch.is_open)
+            for row in rows[:: len(rows) // LANES + 1] if max_work else rows[:1]:
+                if self._best == -math.inf:
+                    found = self._filter.checked(batch.points[row], -math.inf, max_work, False)
+                    if not (found.failure and max_work):
+                        self._enter(batch, row, found)
+        rows = np.flatnonzero(batch.is_open)
+        max_work = self._max_work(batch, _LEAST_FILTERING_WORK)
+        if batch.floor != -math.inf and batch.failure and self._best == -math.inf:
+            max_work = _LEAST_FILTERING_WORK
+        negligible = self._floor(batch) - _NEGLIGIBLE
+        task = partial(
+            self._filter.checked, negligible=negligible, max_work=max_work, is_rare=self._expects_rare(batch)
+        )
+        for row, found in zip(rows.tolist(), on_workers(task, list(batch.points[rows])), strict=True):
+            self._enter(batch, row, found)
+
+    def _enter(self, batch: _Batch, row: int, found: Filtered) -> None:
+        batch.settle(row, found)
+        self._note(found)
+        self._best = np.fmax(self._best, found.log_likelihood)
 
 
 def _spread_out(points: np.ndarray, logs: np.ndarray, excess: np.ndarray) -> list[int]:

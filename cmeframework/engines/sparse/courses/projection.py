@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmeframework.engines.sparse.adaptive.guide import log_factors, log_likelihoods
+from cmeframework.engines.factors import log_factors, log_likelihoods
 from cmeframework.engines.sparse.batched.generator import BatchedGenerator, overlap
 from cmeframework.engines.sparse.batched.kernels import carry
 from cmeframework.engines.sparse.batched.lanes import LANES, to_lanes

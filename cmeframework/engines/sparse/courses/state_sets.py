@@ -1,4 +1,4 @@
-"""The sets of a projection: the states of each stage, and how much the points so far have needed them."""
+"""The states of each stage of a projection, and how much the points so far have needed them."""
 
 from __future__ import annotations
 
@@ -96,11 +96,10 @@ class StateSets:
     """All that a projection is built from."""
 
     start: Start
-    start_depth: float  # the probability that the initial formula may leave out
+    start_depth: float  # the probability that the initial distribution may leave out
     stages: list[Stage]
     supports: list[Support]
     cutoffs: np.ndarray  # of each stage's Poisson series
-    work: float  # of the dearest stage in a rough solve
     division: int = 1  # of the Magnus steps
 
     def saved(self) -> Saved:
@@ -110,7 +109,6 @@ class StateSets:
             "knots": packed([stage.knots for stage in self.stages]),
             **{name: packed([getattr(x, name) for x in self.supports]) for name in _SUPPORT_ARRAYS},
             "cutoffs": self.cutoffs,
-            "work": self.work,
             "division": self.division,
         }
 
@@ -122,7 +120,6 @@ class StateSets:
             [replace(x, knots=knots) for x, knots in zip(stages, unpacked(saved["knots"]), strict=True)],
             list(map(Support, *(unpacked(saved[name]) for name in _SUPPORT_ARRAYS))),
             saved["cutoffs"].copy(),
-            float(saved["work"]),
             int(saved["division"]),
         )
 
@@ -149,7 +146,6 @@ class StateSets:
             start_depth=min(self.start_depth, other.start_depth),
             supports=[own.joined(x.states) for own, x in zip(self.supports, other.supports, strict=True)],
             cutoffs=np.minimum(self.cutoffs, other.cutoffs),
-            work=max(self.work, other.work),
         )
 
     def unsearched_visits(self, occupancy: Occupancy) -> np.ndarray:
@@ -158,7 +154,7 @@ class StateSets:
         return sum((visits[(x.need > 1) & ~x.searched].sum(axis=0) for x, visits in pairs), np.zeros(1))
 
     def judged(self, occupancy: Occupancy, allowed: np.ndarray, past: StateSets) -> StateSets:
-        """With the needs and depths that a occupancy shows, or those of the past where they are greater."""
+        """With the needs and depths that an occupancy shows, or those of the past where they are greater."""
         allowed = np.where(occupancy.log_likelihoods > -np.inf, allowed, np.inf)
         # The states just under a threshold, which share the error, are a fraction of those above it.
         counts = sum(np.count_nonzero(visits > allowed * 1e-3, axis=0) for visits in occupancy.visits)
