@@ -2,13 +2,20 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 Advance = Callable[[float], object]
 
 _bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
 _fill_part: ContextVar[Advance | None] = ContextVar("fill_part", default=None)  # takes a fraction
+
+
+def tell(line: str) -> None:
+    """Write a line to standard error. A log that is closed, or on a full disk, must not end the work."""
+    if sys.stderr is not None:
+        with suppress(OSError, ValueError):
+            print(line, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -72,8 +72,8 @@ def fit(problem: Problem, workers: int | None, scheduler: str | None, restart: b
     checkpointing = _checkpoint(output.folder / "checkpoint.cme", restart) if wanted else nullcontext()
     with executor(workers, scheduler) as pool, checkpointing as checkpoint:
         # The checkpoint that is kept by default must not rule out the fastest method.
-        asked = {"workers": pool is not None, "checkpoint": problem.fit_settings.get("checkpoint")}
-        posterior = estimator._fit(data, pool, checkpoint, [name for name in asked if asked[name]])
+        asked = "checkpoint" in problem.fit_settings
+        posterior = estimator.fit(data, executor=pool, checkpoint=checkpoint, must_resume=asked)
         posterior.save(output.path("posterior.cme"))
     summary = posterior.summary()
     output.table("summary.csv", summary)

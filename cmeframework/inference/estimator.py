@@ -113,7 +113,14 @@ class PosteriorEstimator:
         """The method that was asked for. A posterior's `method` names the one that ran."""
         return self._method
 
-    def fit(self, data: Data, *, executor: Any = None, checkpoint: PathLike | None = None) -> Posterior:
+    def fit(
+        self,
+        data: Data,
+        *,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        must_resume: bool = True,
+    ) -> Posterior:
         """The posterior given the data.
 
         For a given method, neither an executor nor a checkpoint changes the result. "joint" can use
@@ -126,8 +133,11 @@ class PosteriorEstimator:
             Its workers share the trajectories and the likelihoods.
         checkpoint : path, optional
             A file that keeps the likelihoods evaluated so far. If it exists, the fit resumes from it.
+        must_resume : bool
+            False lets "auto" choose "joint" in spite of a checkpoint, which then stays unused.
         """
-        needs = [name for name, x in (("executor", executor), ("checkpoint", checkpoint)) if x is not None]
+        aids = {"executor": executor, "checkpoint": checkpoint if must_resume else None}
+        needs = [name for name, aid in aids.items() if aid is not None]
         return self._fit(data, executor, checkpoint, needs)
 
     def _fit(self, data: Data, executor: Any, checkpoint: PathLike | None, needs: Sequence[str]) -> Posterior:

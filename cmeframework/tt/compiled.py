@@ -1,11 +1,19 @@
 """The decorator of every compiled loop in the package."""
 
-import sys
+import os
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+
+from cmeframework.progress import tell
+
+# A disk that is full or not readable, or a file that a crash has cut short or filled with zeros.
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -19,13 +27,34 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
         if not numba.extending.is_jitted(dispatcher):  # NUMBA_DISABLE_JIT is set
             return dispatcher
         try:
-            dispatcher.enable_caching()
+            dispatcher._cache = _OptionalCache(function)  # type: ignore[attr-defined]
         except RuntimeError:  # no folder can be written to, so each process compiles for itself
             return dispatcher
         _listen_for_compilation()
         return dispatcher
 
     return decorate if function is None else decorate(function)
+
+
+class _OptionalCache(FunctionCache):
+    """The cache only saves time, so a kernel runs even if it cannot be stored or loaded."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except _CACHE_FAULTS:
+            self._drop_index()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except _CACHE_FAULTS:
+            self._drop_index()  # it is written first, and may now point to the code of an older source
+
+    def _drop_index(self) -> None:
+        with suppress(OSError):
+            os.unlink(self._cache_file._index_path)
 
 
 class _Notice(numba.core.event.Listener):
@@ -37,7 +66,7 @@ class _Notice(numba.core.event.Listener):
         module = event.data["dispatcher"].py_func.__module__ or ""
         if not self.shown and module.startswith("cmeframework."):
             self.shown = True
-            print("cmeframework: compiling kernels for first use; this takes some seconds.", file=sys.stderr)
+            tell("cmeframework: compiling kernels for first use; this takes some seconds.")
 
     def on_end(self, event: Any) -> None:
         pass

@@ -10,6 +10,7 @@ from __future__ import annotations
 import hashlib
 import json
 import time
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from cmeframework.engines.saving import Resumable, Saved, flattened, nested
-from cmeframework.errors import DataError
+from cmeframework.errors import CMEWarning, DataError
 from cmeframework.inference.methods.interface import LogFunction
 from cmeframework.storage import PathLike, read_archive, write_archive
 
@@ -51,6 +52,7 @@ class Checkpoint:
         for name in learners.keys() & self._saved.keys():
             learners[name].restore(self._saved[name])
         self.replayed = self._calls = 0
+        self._begun, self._warned = bool(self._batches), False
         self.write()  # now, so that a path that cannot be written fails before the work
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -67,12 +69,21 @@ class Checkpoint:
         return self._batches[key].copy()
 
     def write(self) -> None:
-        """Bring the file up to date."""
+        """Bring the file up to date. Once the work has begun, a failure to do so must not end it."""
         began = time.monotonic()
         sizes = {key: len(values) for key, values in self._batches.items()}
         metadata = {"fit": self._identity, "methods": self.methods, "batches": sizes}
         values = np.concatenate([np.empty(0), *self._batches.values()])
-        write_archive(self._path, _KIND, _VERSION, metadata, {"values": values, **flattened(self._saved)})
+        try:
+            write_archive(self._path, _KIND, _VERSION, metadata, {"values": values, **flattened(self._saved)})
+        except DataError as error:
+            if not self._begun:
+                raise
+            if not self._warned:
+                self._warned = True
+                message = f"{error} The fit goes on, but would resume from an earlier point if interrupted."
+                warnings.warn(message, CMEWarning, stacklevel=2)
+        self._begun = True
         self._next_write = began + (time.monotonic() - began) / _WRITING_SHARE
 
     def _read(self) -> tuple[dict[str, np.ndarray], Saved]:
