@@ -1,5 +1,7 @@
 """The exceptions and the warning that users see."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -26,6 +28,14 @@ class TooLargeError(SolverError):
 
 class CMEWarning(UserWarning):
     """A result or a model is doubtful."""
+
+
+def warn(message: str) -> None:
+    """Issue a `CMEWarning` at the line from which the package was called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("cmeframework."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CMEWarning, stacklevel=level)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

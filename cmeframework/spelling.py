@@ -5,14 +5,19 @@ from typing import TypeVar
 
 Header = TypeVar("Header", bound=Hashable)
 
+LAYOUT_COLUMNS = ("time", "trajectory")  # they place a row, and never hold a count
 
-def spells(header: Hashable, name: str) -> bool:
-    """Letter case does not count, and spaces stand for nothing or for underscores."""
+
+def spellings(header: Hashable) -> set[str]:
+    """The names, in lower case, that a header may stand for: a space is nothing or an underscore."""
     words = str(header).casefold().split()
-    return name.casefold() in ("".join(words), "_".join(words), " ".join(words))
+    return {"".join(words), "_".join(words), " ".join(words)}
 
 
 def headers_for(name: str, headers: Iterable[Header]) -> list[Header]:
     """Those that equal the name, or else those that spell it."""
     headers = list(headers)
-    return [h for h in headers if h == name] or [h for h in headers if spells(h, name)]
+    if equal := [h for h in headers if h == name]:
+        return equal
+    # The times are no readings of a species called Time.
+    return [h for h in headers if name.casefold() in spellings(h) and h not in LAYOUT_COLUMNS]

@@ -13,7 +13,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -64,7 +64,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         cause = (error.strerror or error) if target.parent.is_dir() else "its folder does not exist"
         raise DataError(f"Cannot write {target}: {cause}.") from error
     finally:
-        if os.path.lexists(scratch):
+        with suppress(OSError):  # it is gone after a success, and after a failure must not hide the cause
             scratch.unlink()
 
 

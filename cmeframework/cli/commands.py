@@ -1,6 +1,8 @@
 """The commands: their arguments and help. What they do is in `jobs`."""
 
+import io
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +13,7 @@ from cmeframework import __version__
 from cmeframework.cli import examples, jobs, options
 from cmeframework.cli.output import Output, reworded
 from cmeframework.errors import CMEError, CMEWarning
+from cmeframework.progress import tell
 
 if TYPE_CHECKING:
     from cmeframework.io import Problem
@@ -24,14 +27,18 @@ class _Commands(click.Group):
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
 
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        # Output that is redirected on Windows has a code page, which lacks most letters.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **settings)
+
     def invoke(self, context: click.Context) -> Any:
         os.environ["MPLBACKEND"] = "agg"  # figures go to files, so no display is needed
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", CMEWarning)
-                warnings.showwarning = lambda message, *_: click.echo(
-                    f"Warning: {reworded(message)}", err=True
-                )
+                warnings.showwarning = lambda message, *_: tell(f"Warning: {reworded(message)}")
                 return super().invoke(context)
         except BrokenPipeError:
             raise

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import cmeframework as cme
-from cmeframework.cli.output import Output, reworded, show
+from cmeframework.cli.output import Output, as_text, reworded
 from cmeframework.cli.workers import executor
+from cmeframework.errors import warn
+from cmeframework.progress import tell
+from cmeframework.spelling import LAYOUT_COLUMNS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,15 +30,16 @@ def info(problem: Problem, until: float | None) -> None:
 
 def solve(problem: Problem, times: Sequence[float], output: Output) -> None:
     solution = problem.integrator.solve(times)
-    solution.save(output.path("solution.cme"))
-    output.table("moments.csv", _moments(solution))
+    moments = _moments(solution)
+    output.print(
+        moments,
+        f"\nEngine {solution.engine}, estimated error {solution.error.total:.1e}, "
+        f"lost mass {solution.lost_mass.max():.1e}",
+    )
+    output.result("solution.cme", solution)
+    output.table("moments.csv", moments)
     output.table("marginals.csv", _marginals(solution))
     output.figure("solution.png", solution.plot())
-    show(_moments(solution))
-    click.echo(
-        f"\nEngine {solution.engine}, estimated error {solution.error.total:.1e}, "
-        f"lost mass {solution.lost_mass.max():.1e}"
-    )
     output.report()
 
 
@@ -50,42 +53,49 @@ def simulate(
         )
     else:
         frame = cme.simulate(network, times, paths=paths, seed=seed, initial=initial)
+    output.print(frame)
     output.table("paths.csv", frame)
-    show(frame)
     output.report()
 
 
 def smooth(problem: Problem, times: Sequence[float] | None, output: Output) -> None:
     estimate = problem.smoother.smooth(problem.data, times)
-    output.table("smoothed.csv", _moments(estimate))
+    moments = _moments(estimate)
+    output.print(moments, f"\nLog-likelihood {estimate.log_likelihood:.4f}, engine {estimate.engine}")
+    output.table("smoothed.csv", moments)
     if isinstance(estimate, cme.Solution):
-        estimate.save(output.path("smoothed.cme"))
+        output.result("smoothed.cme", estimate)
         output.figure("smoothed.png", estimate.plot())
-    show(_moments(estimate))
-    click.echo(f"\nLog-likelihood {estimate.log_likelihood:.4f}, engine {estimate.engine}")
     output.report()
 
 
 def fit(problem: Problem, workers: int | None, scheduler: str | None, restart: bool, output: Output) -> None:
     estimator, data = problem.estimator, problem.data
-    wanted = problem.fit_settings.get("checkpoint", True)
-    checkpointing = _checkpoint(output.folder / "checkpoint.cme", restart) if wanted else nullcontext()
-    with executor(workers, scheduler) as pool, checkpointing as checkpoint:
+    checkpoint = output.folder / "checkpoint.cme" if problem.fit_settings.get("checkpoint", True) else None
+    with (
+        executor(workers, scheduler) as pool,
+        _resuming(checkpoint, restart) if checkpoint else nullcontext(),
+    ):
         # The checkpoint that is kept by default must not rule out the fastest method.
         asked = "checkpoint" in problem.fit_settings
         posterior = estimator.fit(data, executor=pool, checkpoint=checkpoint, must_resume=asked)
-        posterior.save(output.path("posterior.cme"))
     summary = posterior.summary()
+    output.print(
+        summary if summary["note"].any() else summary.drop(columns="note"),
+        f"\nLog evidence {posterior.log_evidence:.3f}",
+        f"Method {posterior.method}, engine {posterior.engine}",
+        f"Numerical error: {posterior.error}",
+        every_row=True,
+    )
+    if output.result("posterior.cme", posterior) and checkpoint:
+        with suppress(OSError):
+            checkpoint.unlink()
     output.table("summary.csv", summary)
-    show(summary if summary["note"].any() else summary.drop(columns="note"), every_row=True)
-    click.echo(f"\nLog evidence {posterior.log_evidence:.3f}")
-    click.echo(f"Method {posterior.method}, engine {posterior.engine}")
-    click.echo(f"Numerical error: {posterior.error}")
     output.figure("corner.png", posterior.plot())
     try:
         checks = estimator.predictive(posterior, data)
-    except cme.SolverError as error:  # the fit stands without its check
-        warnings.warn(f"There is no predictive check. {error}", cme.CMEWarning, stacklevel=1)
+    except cme.CMEError as error:  # the fit stands without its check
+        warn(f"There is no predictive check. {error}")
     else:
         for number, check in enumerate(checks if isinstance(checks, list) else [checks], start=1):
             output.figure("predictive.png" if number == 1 else f"predictive-{number}.png", check.plot())
@@ -104,31 +114,35 @@ def compare(paths: Sequence[Path]) -> None:
         for name, fit in fits.items()
     }
     columns = ["log evidence", "its error", "Bayes factor against the best"]
-    show(pd.DataFrame.from_dict(rows, orient="index", columns=columns), every_row=True)
+    click.echo(as_text(pd.DataFrame.from_dict(rows, orient="index", columns=columns), every_row=True))
 
 
 @contextmanager
-def _checkpoint(path: Path, restart: bool) -> Iterator[Path]:
-    """Yield the path of a checkpoint, which stays on disk only if the fit can be resumed."""
+def _resuming(path: Path, restart: bool) -> Iterator[None]:
+    """Prepare a fit's checkpoint, and remove it if it could never be resumed."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if restart:
         path.unlink(missing_ok=True)
     if resumed := path.exists():
-        click.echo(f"Resuming from {path}; --restart discards it.", err=True)
+        tell(f"Resuming from {path}; --restart discards it.")
     try:
-        yield path
+        yield
     except (cme.DataError, cme.ModelError):
         if not resumed:  # the input has to change, after which this checkpoint would be refused
             path.unlink(missing_ok=True)
         raise
-    path.unlink(missing_ok=True)
 
 
 def _moments(result: Any) -> pd.DataFrame:
     """The columns `X` and `X sd` for each species and observable X."""
+    import pandas as pd
+
     mean, std = result.mean(), result.std()
-    table = mean.assign(**{f"{name} sd": std[name].to_numpy() for name in std})
-    return table[[column for name in mean for column in (name, f"{name} sd")]]
+    columns = {}
+    for name in mean:
+        header = f"{name} mean" if name.casefold() in LAYOUT_COLUMNS else name
+        columns |= {header: mean[name].to_numpy(), f"{name} sd": std[name].to_numpy()}
+    return pd.DataFrame(columns, index=mean.index)
 
 
 def _marginals(solution: cme.Solution) -> pd.DataFrame:

@@ -1,12 +1,13 @@
 """The options that commands share, and the parsing of their values."""
 
 import math
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+
+from cmeframework.errors import DataError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -25,9 +26,11 @@ def _assignments(context: click.Context, option: click.Parameter, texts: tuple[s
 
 
 def _value(text: str) -> Any:
+    from cmeframework.io.toml import parse_toml
+
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+        return parse_toml(f"value = {text}", "The value")["value"]
+    except DataError:
         return text  # a name without quotes, or a number like .5 that the problem's reader takes
 
 

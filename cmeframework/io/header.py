@@ -1,13 +1,16 @@
 """Finding the table of measurements in a file, below any titles and notes."""
 
 import re
-from collections.abc import Iterable, Mapping
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, repeat, zip_longest
 from pathlib import Path
 
 from cmeframework.errors import DataError
+from cmeframework.io.cells import Cell, Row, Sheet, label
 from cmeframework.io.numerals import Numeral
-from cmeframework.io.sheets import Cell, Row, Sheet
 
 _TIME = re.compile(r"time\s*(\([^()]*\)|\[[^\[\]]*\])?", re.IGNORECASE)
 _COMMENT = re.compile(r"#(\s|#|$)")
@@ -24,12 +27,19 @@ class Table:
 
     @property
     def starts_with_a_time(self) -> bool:
-        return any(Numeral.read(row.cell(self.names.index("time"))).is_number for row in self.rows[:1])
+        return any(_is_time(row.cell(self.names.index("time"))) for row in self.rows[:1])
+
+    @cached_property
+    def columns(self) -> dict[str, Sequence[Cell]]:
+        """The cells below each name."""
+        filled = zip_longest(*(row.cells[: len(self.names)] for row in self.rows), fillvalue="")
+        return dict(zip(self.names, chain(filled, repeat(("",) * len(self.rows))), strict=False))
 
 
 def find_table(sheets: Iterable[Sheet], path: Path, rename: Mapping[str, str]) -> Table:
     """The one table with a `time` column."""
     tables, seen = [], []
+    rename = {label(old): new for old, new in rename.items()}
     for sheet in sheets:
         seen.append(sheet)
         if table := _table_in(sheet, rename):
@@ -48,28 +58,27 @@ def find_table(sheets: Iterable[Sheet], path: Path, rename: Mapping[str, str]) -
     return (filled or tables)[0]
 
 
-def label(cell: Cell) -> str:
-    """A cell as a name, without the apostrophe that makes a spreadsheet keep it as text."""
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
-    return cell if cell.endswith("'") else cell.removeprefix("'")
-
-
 def _table_in(sheet: Sheet, rename: Mapping[str, str]) -> Table | None:
     """Notes above a table may hold the word 'time' too, so prefer a header with a time below it."""
-    table = None
-    for position, row in enumerate(sheet.rows):
+    rows, found = sheet.rows, None
+    data = [position for position, row in enumerate(rows) if not _COMMENT.match(str(row.cells[0]))]
+    for position, row in enumerate(rows):
         names = _names(row, rename)
-        if "time" in names and sum(map(bool, names)) > 1:
-            if table and _has_number(row):
-                continue
-            rows = [row for row in sheet.rows[position + 1 :] if not _COMMENT.match(str(row.cells[0]))]
-            if rows and _holds_units(rows[0], rename):
-                rows = rows[1:]
-            table = Table(sheet, row, names, rows)
-            if table.starts_with_a_time:
+        if "time" in names and sum(map(bool, names)) > 1 and not (found and _has_number(row)):
+            first = bisect_right(data, position)
+            if first < len(data) and _holds_units(rows[data[first]], rename):
+                first += 1
+            found = row, names, first
+            if first < len(data) and _is_time(rows[data[first]].cell(names.index("time"))):
                 break
-    return table
+    if found is None:
+        return None
+    header, names, first = found
+    return Table(sheet, header, names, [rows[position] for position in data[first:]])
+
+
+def _is_time(cell: Cell) -> bool:
+    return Numeral.read(cell).is_number
 
 
 def _names(row: Row, rename: Mapping[str, str]) -> list[str]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from cmeframework.io.sheets import Cell
+from cmeframework.io.cells import Cell
 
 _MISSING = {"", "-", "--", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d.", "null"}
 _MISSING |= {"none", "missing"}
@@ -21,7 +21,7 @@ def _grammar(mark: str, other: str) -> re.Pattern[str]:
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Numeral:
     """The value of a cell under each decimal mark that can read it. A missing value is NaN under both."""
 
@@ -30,8 +30,8 @@ class Numeral:
     @classmethod
     def read(cls, cell: Cell) -> "Numeral":
         if isinstance(cell, float):
-            return cls(dict.fromkeys(_GRAMMARS, cell))
-        text = cell.translate(_ASCII)
+            return cls({} if math.isinf(cell) else dict.fromkeys(_GRAMMARS, cell))
+        text = cell if cell.isascii() else cell.translate(_ASCII)
         if text.casefold() in _MISSING:
             return cls(dict.fromkeys(_GRAMMARS, math.nan))
         if text.startswith("(") and text.endswith(")"):  # how accountants write a negative number

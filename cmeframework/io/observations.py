@@ -1,24 +1,23 @@
 """Reading a table of measurements."""
 
-import re
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from cmeframework.errors import CMEWarning, DataError, suggestion
-from cmeframework.io.header import Table, find_table, label
-from cmeframework.io.numerals import Numeral, marks_fitting_counts, marks_keeping_order, marks_shown
-from cmeframework.io.sheets import Cell, read_sheets
-from cmeframework.spelling import headers_for, spells
+from cmeframework.errors import DataError, suggestion, warn
+from cmeframework.io.columns import Column
+from cmeframework.io.header import Table, find_table
+from cmeframework.io.labels import look_alikes
+from cmeframework.io.limits import check_table_size
+from cmeframework.io.numerals import marks_shown
+from cmeframework.io.sheets import read_sheets
+from cmeframework.io.summaries import find_summaries
+from cmeframework.spelling import LAYOUT_COLUMNS, spellings
 from cmeframework.storage import PathLike
-
-_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
 
 
 def read_observations(
@@ -65,115 +64,58 @@ def read_observations(
     table = find_table(read_sheets(path, sheet, encoding), path, rename or {})
     source = str(path) if table.sheet.name is None else f"{path}, sheet {table.sheet.name!r}"
     _check_shape(table, source)
-    chosen = [_Column(source, table, name) for name in _chosen_names(table, columns, source)]
-    numeric = [column for column in chosen if column.is_numeric]
-    marks = marks_shown(numeral for column in numeric for numeral in column.numerals.values())
-    marks = marks or set().union(*(column.marks_implied() for column in numeric))
+    chosen = [Column(source, table, name) for name in _chosen_names(table, columns, source)]
+    chosen = _without_summaries(chosen, decimal)
+    marks = _decimal_marks(chosen)
     frame = pd.DataFrame(
         {c.name: c.numbers(decimal, marks) if c.is_numeric else c.labels() for c in chosen}
     ).dropna(how="all")
-    _check_filled(frame, table, source)
+    _check_filled(frame, chosen[0].table, source)
     if table.sheet.guessed_encoding:
         _warn_of_guessed_letters(frame, source)
-    order = ["trajectory", "time"] if "trajectory" in frame else ["time"]
-    return frame.sort_values(order, kind="stable", ignore_index=True)
-
-
-@dataclass(frozen=True)
-class _Column:
-    source: str
-    table: Table
-    name: str
-
-    @cached_property
-    def cells(self) -> list[Cell]:
-        index = self.table.names.index(self.name)
-        return [row.cell(index) for row in self.table.rows]
-
-    @cached_property
-    def numerals(self) -> dict[Cell, Numeral]:
-        return {cell: Numeral.read(cell) for cell in dict.fromkeys(self.cells)}
-
-    @cached_property
-    def is_numeric(self) -> bool:
-        """A column of notes stays text. In a column mostly of numbers, a word is a mistake."""
-        if self.name in ("time", "trajectory"):
-            return self.name == "time"
-        filled = [self.numerals[cell].is_number for cell in self.cells if not self.numerals[cell].is_missing]
-        return 2 * sum(filled) >= len(filled)
-
-    def marks_implied(self) -> set[str]:
-        """The decimal mark that makes sense of this column's numbers like 1,250; both, if custom differs."""
-        separator, doubtful = (
-            self.table.sheet.separator,
-            [c for c, x in self.numerals.items() if x.is_ambiguous],
+    if "trajectory" not in frame:
+        return frame.sort_values("time", kind="stable", ignore_index=True)
+    if twins := look_alikes(map(str, frame["trajectory"].unique())):
+        warn(
+            f"{source}: {twins[0]!a} and {twins[1]!a} are read as two trajectories. If one, spell them alike."
         )
-        customary = set().union(*(self._customary_marks(str(cell)) for cell in doubtful if separator))
-        if not doubtful or (customary and separator == ","):
-            return set()
-        numerals = [self.numerals[cell] for cell in self.cells]
-        marks = marks_keeping_order(numerals) if self.name == "time" else marks_fitting_counts(numerals)
-        return marks | customary if len(marks) == 1 else set()
+    return frame.sort_values(["trajectory", "time"], kind="stable", ignore_index=True)
 
-    def labels(self) -> list[str | int | None]:
-        texts = [label(cell) for cell in self.cells]
-        if all(_WHOLE_NUMBER.fullmatch(text) for text in texts):
-            return [int(float(text)) for text in texts]
-        for cell, text in zip(self.cells, texts, strict=True):
-            if self.table.sheet.separator and self._swallowed_rows(text):
-                raise self._error(cell, "runs over the rows below. Close its quote")
-        return [text or None for text in texts]
 
-    def numbers(self, decimal: str | None, marks_in_file: set[str]) -> np.ndarray:
-        marks = {decimal} if decimal else marks_shown(self.numerals.values()) or marks_in_file
-        values = {cell: self._number(cell, marks, strict=bool(decimal)) for cell in self.numerals}
-        if bracketed := [cell for cell in values if str(cell).startswith("(")]:
-            doubt = self._error(bracketed[0], "is read as negative. If the brackets mean doubt, remove them")
-            warnings.warn(str(doubt), CMEWarning, stacklevel=4)
-        return np.array([values[cell] for cell in self.cells])
+def _decimal_marks(columns: Sequence[Column]) -> set[str]:
+    numeric = [column for column in columns if column.is_numeric]
+    marks = marks_shown(numeral for column in numeric for numeral in column.numerals.values())
+    return marks or set().union(*(column.marks_implied() for column in numeric))
 
-    def _number(self, cell: Cell, marks: set[str], strict: bool) -> float:
-        numeral = self.numerals[cell]
-        if not numeral.values:
-            raise self._error(cell, self._why_no_number(cell))
-        if strict and not marks & numeral.values.keys():
-            raise self._error(cell, f"is not a number with the decimal mark {min(marks)!r}")
-        if not numeral.is_ambiguous:
-            return numeral.value
-        marks = marks or self._customary_marks(str(cell))
-        if len(marks) != 1:
-            low, high = sorted(numeral.values.values())
-            raise self._error(cell, f"may mean {low:g} or {high:g}. Give the decimal mark with `decimal`")
-        return numeral.values[min(marks)]
 
-    def _customary_marks(self, text: str) -> set[str]:
-        """The decimal mark of a number like 1.250 in a file where no other number shows it."""
-        semicolons = self.table.sheet.separator == ";"  # the separator of countries with a decimal comma
-        if "," in text:
-            return {","} if semicolons else set()
-        among_whole_numbers = any(str(cell).isdigit() for cell in self.numerals)
-        return set() if semicolons and among_whole_numbers else {"."}
-
-    def _why_no_number(self, cell: Cell) -> str:
-        if str(cell).startswith("="):
-            return "is a formula with no stored value. Open the file in a spreadsheet and save it"
-        if self.name == "time":
-            return "is not a time. Give a plain number, in the model's unit of time since its start"
-        return "is not a finite number. Correct it, empty the cell, or leave the column out"
-
-    def _swallowed_rows(self, text: str) -> bool:
-        separator = self.table.sheet.separator or ""
-        return any(line.count(separator) >= len(self.table.names) - 1 for line in text.split("\n")[1:])
-
-    def _error(self, cell: Cell, cause: str) -> DataError:
-        row = self.table.rows[self.cells.index(cell)].number
-        return DataError(f"{self.source}, row {row}, column {self.name!r}: {str(cell)[:40]!r} {cause}.")
+def _without_summaries(columns: list[Column], decimal: str | None) -> list[Column]:
+    """The same columns, of which the first is the time, without any rows of totals or means."""
+    source, table = columns[0].source, columns[0].table
+    marks = {decimal} if decimal else _decimal_marks(columns)
+    mark = min(marks) if len(marks) == 1 else "," if table.sheet.separator == ";" else "."
+    numbers = np.column_stack([column.rough_numbers(mark) for column in columns if column.is_numeric])
+    summaries = find_summaries(table.rows, numbers[:, 0], numbers[:, 1:])
+    for positions, verdict in (
+        (summaries.proven, "left out, as a total or another summary of the rows of measurements."),
+        (
+            summaries.suspected,
+            "read as a measurement, but may be a total or another summary. If so, delete it.",
+        ),
+    ):
+        if positions:
+            others = f", like {len(positions) - 1} more," if len(positions) > 1 else ""
+            warn(f"{source}, row {table.rows[positions[0]].number}{others} is {verdict}")
+    if not (left_out := set(summaries.proven)):
+        return columns
+    table = replace(table, rows=[row for position, row in enumerate(table.rows) if position not in left_out])
+    return [replace(column, table=table) for column in columns]
 
 
 def _check_shape(table: Table, source: str) -> None:
     if not table.rows:
         raise DataError(f"{source} has no measurements below its header in row {table.header.number}.")
     separator, width = table.sheet.separator, len(table.names)
+    check_table_size(source, len(table.rows), width)
     for row in table.rows if separator else ():
         if any(row.cells[width:]) or (separator == " " and len(row.cells) < width):
             hint = " With decimal commas, separate the cells by semicolons." if separator == "," else ""
@@ -186,12 +128,13 @@ def _check_shape(table: Table, source: str) -> None:
 def _chosen_names(table: Table, wanted: Sequence[str] | None, source: str) -> list[str]:
     names = [name for name in table.names if name]
     if wanted is not None:
+        spelt = set().union(*map(spellings, names))
         for name in wanted:
-            if not headers_for(name, names):
+            if name.casefold() not in spelt:
                 hint = f"{suggestion(name, names)} A column can be given that name with `rename`."
                 raise DataError(f"{source} has no column {name!r}. {hint}")
-        kept = ["time", "trajectory", *wanted]
-        names = [header for header in names if any(spells(header, name) for name in kept)]
+        kept = {name.casefold() for name in (*LAYOUT_COLUMNS, *wanted)}
+        names = [header for header in names if not kept.isdisjoint(spellings(header))]
     for name, count in Counter(names).items():
         if count > 1:
             raise DataError(
@@ -202,7 +145,9 @@ def _chosen_names(table: Table, wanted: Sequence[str] | None, source: str) -> li
 
 
 def _check_filled(frame: pd.DataFrame, table: Table, source: str) -> None:
-    for name in frame.columns.intersection(["time", "trajectory"]):
+    if frame.empty:
+        raise DataError(f"{source} has no measurements below its header in row {table.header.number}.")
+    for name in frame.columns.intersection(LAYOUT_COLUMNS):
         if frame[name].isna().any():
             row = table.rows[frame[name].isna().idxmax()].number
             raise DataError(f"{source}, row {row}, column {name!r} has no value. Every row needs its {name}.")
@@ -211,8 +156,5 @@ def _check_filled(frame: pd.DataFrame, table: Table, source: str) -> None:
 def _warn_of_guessed_letters(frame: pd.DataFrame, source: str) -> None:
     for text in [*frame.columns, *frame.get("trajectory", ())]:
         if not str(text).isascii():
-            message = (
-                f"{source} is not UTF-8, so {text!r} was read as Windows-1252. If wrong, give `encoding`."
-            )
-            warnings.warn(message, CMEWarning, stacklevel=3)
+            warn(f"{source} is not UTF-8, so {text!r} was read as Windows-1252. If wrong, give `encoding`.")
             return

@@ -11,6 +11,7 @@ from cmeframework.inference import ObservationModel, PosteriorEstimator, Smoothe
 from cmeframework.inference.data.tables import Data
 from cmeframework.io import problem_parts as parts
 from cmeframework.io.section import Kind, Section
+from cmeframework.io.toml import check_numbers
 from cmeframework.model import ReactionNetwork
 from cmeframework.solve import TimeIntegrator
 from cmeframework.spaces import ParameterSpace
@@ -112,6 +113,7 @@ def _checked_file(path: Path, tables: Mapping[str, Mapping[str, Any]]) -> Sectio
         raise file.error(f"its version is {version}, and this release reads version {_VERSION}.")
     replaced = {name: {**file.table(name).entries, **entries} for name, entries in tables.items()}
     file = Section(path, {**file.entries, **replaced})
+    check_numbers(file.entries, path)
     file.allow([*_TOP_KEYS, *_TABLES], _HOMES)
     for name, keys in {"sbml": parts.SBML_KEYS, "solver": parts.SOLVER_KEYS, "fit": _FIT_KEYS}.items():
         file.table(name).allow(keys, _HOMES)

@@ -20,6 +20,7 @@ from cmeframework.io.section import Kind, Section, unquoted
 from cmeframework.model import ReactionNetwork
 from cmeframework.solve import TimeIntegrator
 from cmeframework.spaces import ParameterSpace, StateSpace
+from cmeframework.spelling import LAYOUT_COLUMNS
 
 SBML_KEYS: dict[str, Kind] = {
     "system_size": float,
@@ -86,6 +87,11 @@ def check_observed(noise: Section, model: ReactionNetwork) -> None:
     """Refuse a column that is named after nothing in the model."""
     known = [*model.species, *model.constants, *model.observables]
     for column in noise:
+        if column.casefold() in LAYOUT_COLUMNS:
+            raise noise.error(
+                f"a column named {column!r} holds no measurement. Give the count another name under "
+                f'[observables], as in measured = "{column}", and use that name here and in the data.'
+            )
         if column not in known:
             raise noise.error(
                 f"the model has no species or observable {column!r}. {suggestion(column, known)} Use the "

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import re
-import tomllib
+import os
+import reprlib
+import sys
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from cmeframework.errors import CMEError, DataError, suggestion
+from cmeframework.io.limits import MOST_PROBLEM_BYTES
 from cmeframework.io.text import decode, read_bytes
+from cmeframework.io.toml import parse_toml
 
 Kind = type | tuple[type, ...]
 """What a value may be. `float` admits integers too."""
@@ -37,11 +40,7 @@ class Section:
 
     @classmethod
     def read(cls, path: Path) -> Section:
-        text = decode(read_bytes(path), path).content
-        try:
-            return cls(path, _parse(text))
-        except tomllib.TOMLDecodeError as error:
-            raise DataError(f"{path} is not valid TOML: {error}{_quoted_line(text, error)}") from None
+        return cls(path, parse_toml(decode(read_bytes(path, MOST_PROBLEM_BYTES), path).content, path))
 
     def __contains__(self, key: str) -> bool:
         return key in self.entries
@@ -66,7 +65,7 @@ class Section:
             value = unquoted(value)
         if not (type(value) in kinds or (type(value) is int and float in kinds)):
             wanted = " or ".join(_KIND_NAMES[kind] for kind in kinds)
-            raise self.error(f"{key!r} must be {wanted}, not {value!r}.")
+            raise self.error(f"{key!r} must be {wanted}, not {reprlib.repr(value)}.")
         return value
 
     def require(self, key: str, kind: Kind) -> Any:
@@ -95,9 +94,9 @@ class Section:
     def file(self, key: str) -> Path:
         """A path, relative to the TOML file's folder."""
         name = self.require(key, str)
-        if not name.strip():
-            raise self.error(f"{key!r} is empty. Give the name of a file.")
-        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+        if not name.strip() or "\0" in name:
+            raise self.error(f"{key!r} is {repr(name) if name else 'empty'}. Give the name of a file.")
+        return self.path.parent / os.path.expanduser(name.replace("\\", "/"))
 
     def table(self, key: str, shorthand: str | None = None) -> Section:
         """A table within this one, empty if absent. Plain text may stand for { `shorthand` = text }."""
@@ -135,20 +134,9 @@ def unquoted(value: Any) -> Any:
     if isinstance(value, str):
         if value.casefold() in ("true", "false"):
             return value.casefold() == "true"
-        for number in (int, float):
-            with suppress(ValueError):
-                return number(value)
+        with suppress(ValueError):
+            if abs(int(value)) <= sys.float_info.max:
+                return int(value)
+        with suppress(ValueError):
+            return float(value)
     return value
-
-
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError:  # web pages and word processors change spaces and quotes
-        return tomllib.loads(text.translate(str.maketrans("\u00a0“”", ' ""')))
-
-
-def _quoted_line(text: str, error: tomllib.TOMLDecodeError) -> str:
-    position = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(position[1]) - 1].strip() if position else ""
-    return f", in `{line[:100]}`." if line else "."

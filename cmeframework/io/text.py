@@ -1,11 +1,16 @@
 """From a file's bytes to its text, whatever editor or system saved it."""
 
 import codecs
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from cmeframework.errors import DataError, suggestion
+from cmeframework.io.limits import check_limit
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -13,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_LINE_END = re.compile(r"\r+\n|\r")
+_LINE_END = re.compile(r"(?<!\r)\r++\n|\r")
 _CODE_FENCE = re.compile(r"^[ \t]*```\w*[ \t]*$", re.MULTILINE)
 
 
@@ -25,19 +30,34 @@ class Text:
     guessed: bool = False
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a file that is not empty."""
+@contextmanager
+def opened(path: Path) -> Iterator[BinaryIO]:
+    """A file to read, or an error that says why it cannot be."""
+    if "\0" in str(path):
+        raise DataError(f"{str(path)!r} is not the name of a file.")
     try:
-        content = path.read_bytes()
+        with path.open("rb") as stream:
+            yield stream
     except FileNotFoundError:
-        neighbours = sorted(file.name for file in path.parent.glob(f"*{path.suffix}"))
+        neighbours = sorted(file.name for file in path.parent.glob("*") if file.suffix == path.suffix)
         hint = suggestion(path.name, neighbours) if neighbours else "Check its name and folder."
         raise DataError(f"There is no file {path}. {hint}") from None
     except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}.") from error
-    if not content.strip():
+        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """The content of a file that is not empty, and has at most this many bytes."""
+    with opened(path) as stream:
+        remedy = "Check that it is the right file, or split it."
+        check_limit(path, "bytes", os.fstat(stream.fileno()).st_size, most, remedy)
+        content = bytearray()
+        while block := stream.read(1 << 20):  # a pipe does not tell its size
+            content += block
+            check_limit(path, "bytes", len(content), most, remedy)
+    if not content or content.isspace():
         raise DataError(f"{path} is empty. Save or export it again.")
-    return content
+    return bytes(content)
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> Text:
@@ -48,7 +68,7 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> Text:
         text = content.decode(marked or "utf-8")
     except LookupError:
         raise DataError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1251'.") from None
-    except UnicodeError as error:
+    except ValueError as error:
         if marked:
             raise DataError(f"{path} is not valid {marked} ({error}). Save it as UTF-8.") from None
         text, guessed = _decode_mixed(content), True
