@@ -15,7 +15,7 @@ from cmeframework.arguments import checked_choice, checked_count
 from cmeframework.errors import CMEWarning, ModelError
 from cmeframework.inference.data.identity import DataCopy, measurements_digest
 from cmeframework.inference.data.tables import Data, Experiment, tables
-from cmeframework.inference.likelihood.checkpoint import Checkpoint
+from cmeframework.inference.likelihood.checkpoint import PROBLEM, Checkpoint
 from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.inference.likelihood.workers import spread
 from cmeframework.inference.methods.choice import (
@@ -149,7 +149,9 @@ class PosteriorEstimator:
         focused, journal = likelihood.focused(self._log_weight, source.part_values), None
         if checkpoint is not None:
             learners: dict[str, Resumable] = {"focus": focused, "parts": source}
-            journal = Checkpoint(checkpoint, self._identity(likelihood), focused, learners)
+            quartiles = np.transpose([prior.quantile([0.25, 0.5, 0.75]) for prior in self._priors.priors])
+            noise = likelihood.noise_responses(quartiles)
+            journal = Checkpoint(checkpoint, self._identity(likelihood), noise, focused, learners)
         try:
             with self._posed(data, likelihood, journal or focused) as (problem, batch_sizes):
                 if may_outgrow:  # a list of states that outgrows its caps changes the engine
@@ -247,7 +249,7 @@ class PosteriorEstimator:
     def _identity(self, likelihood: Likelihood) -> dict[str, Any]:
         return {
             "priors": self._priors.to_dict(),
-            "data, model or solver settings": likelihood.fingerprint,
+            PROBLEM: likelihood.digest(),
             "method or its options": [self._method, self._options],
             "seed": self._seed,
         }

@@ -7,20 +7,19 @@ import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
-import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.inference.likelihood.checkpoint import Checkpoint
 from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.storage import read_archive
 from tests import networks
-from tests.births import DATA, estimator
+from tests.births import DATA, EXACT, estimator
 
 COURSES = pd.DataFrame(
     {"trajectory": [*"aaabbbccc"], "time": [1, 2, 3] * 3, "y": [2.2, 4.6, 3.1, 1.4, 2.7, 5.3, 3.8, 3.3, 6.1]}
@@ -179,7 +178,7 @@ def test_a_killed_fit_resumes(serial, tmp_path):
     path = tmp_path / "checkpoint.cme"
     script = (
         "import signal, sys, pytest\n"
-        "from cmeframework.inference import checkpoint\n"
+        "from cmeframework.inference.likelihood import checkpoint\n"
         "from tests.inference.test_estimator_workers import fit_and_stop\n"
         "checkpoint._WRITING_SHARE = 1  # a fit this short might otherwise end before its second write\n"
         "fit_and_stop(sys.argv[1], lambda: signal.raise_signal(signal.SIGKILL), pytest.MonkeyPatch())"
@@ -210,11 +209,72 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(options, data, differen
     assert path.read_bytes() == content
 
 
-def test_a_stored_checkpoint_of_version_1_replays(tmp_path):
-    path = shutil.copy(Path(__file__).with_name("checkpoint_version_1.cme"), tmp_path)
-    journal = Checkpoint(path, {"data": "sample"}, lambda points: pytest.fail("evaluated again"), {})
-    assert journal.methods == ["cross", "mcmc"]
-    assert journal(np.array([[1.0, 2.0], [3.0, 4.0]])).tolist() == [-3.0, -7.0]
+class Blurred(cme.ObservationModel):
+    species = ("X",)
+
+    def __init__(self, log_density):
+        self.log_density, self.calls = log_density, 0
+
+    def log_likelihood(self, reading, counts, values):
+        self.calls += 1
+        return self.log_density(reading["X"] - counts["X"])
+
+
+@pytest.mark.parametrize("other", [stats.norm(0, 5), stats.norm(0, 0.501), stats.laplace(0, 0.5)])
+def test_a_checkpoint_knows_a_noise_model_by_its_answers(other, tmp_path):
+    path, noise = tmp_path / "checkpoint.cme", Blurred(stats.norm(0, 0.5).logpdf)
+    first = estimator(noise=noise).fit(DATA, checkpoint=path)
+    with pytest.raises(cme.DataError, match="observation model gives other likelihoods"):
+        estimator(noise=Blurred(other.logpdf)).fit(DATA, checkpoint=path)
+    again = estimator(noise=noise).fit(DATA, checkpoint=path)  # although its attribute `calls` has changed
+    assert again.stats["from_checkpoint"] > 0
+    assert_same(again, first)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(x.name for x in Path(__file__).parent.glob("checkpoint_version_*.cme"))
+)
+def test_a_fit_goes_on_from_a_stored_checkpoint(name, tmp_path):
+    """Each is of `estimator().fit(DATA)`, interrupted."""
+    path = shutil.copy(Path(__file__).with_name(name), tmp_path)
+    with pytest.raises(cme.DataError, match="differs in its seed"):
+        estimator(seed=1).fit(DATA, checkpoint=path)
+    posterior = estimator().fit(DATA, checkpoint=path)
+    assert posterior.mean()["k"] == pytest.approx(EXACT.mean(), abs=0.01 * EXACT.std())
+    assert posterior.std()["k"] == pytest.approx(EXACT.std(), rel=0.01)
+    assert estimator().fit(DATA, checkpoint=path).stats["from_checkpoint"] > 0
+
+
+class Losing:
+    """An executor that loses the jobs with these numbers."""
+
+    _max_workers = 2
+
+    def __init__(self, lost, error=None):
+        self.lost, self.error, self.count = lost, error, 0
+
+    def submit(self, function, *arguments):
+        future, self.count = Future(), self.count + 1
+        if self.count not in self.lost:
+            future.set_result(function(*arguments))
+        elif self.error:
+            future.set_exception(self.error)
+        else:
+            future.cancel()
+        return future
+
+
+def test_a_cancelled_job_is_submitted_again(serial):
+    assert_same(local_estimator().fit(COURSES, executor=Losing({3, 8})), serial)
+
+
+def test_work_that_is_lost_for_good_says_how_to_resume():
+    distributed = pytest.importorskip("distributed")
+    killed = distributed.KilledWorker("job", SimpleNamespace(address="worker"), 3)
+    (closed := ThreadPoolExecutor(2)).shutdown()
+    for executor in (Losing(range(3, 99)), Losing(range(3, 99), killed), closed):
+        with pytest.raises(cme.CMEError, match=r"lost a worker.*checkpoint="):
+            local_estimator().fit(COURSES, executor=executor)
 
 
 def test_unusable_checkpoint_paths_get_a_clear_error(tmp_path):

@@ -112,10 +112,12 @@ def test_dusp1_at_the_reference_fit():
 def test_the_fingerprint_follows_what_changes_the_answer():
     def fingerprint(data=GFP, model=None, network=None, **settings):
         solver = integrator(network or dimers(), "auto", **settings)
-        return Likelihood(solver, model or Fluorescence(), data, ["make"]).fingerprint
+        likelihood = Likelihood(solver, model or Fluorescence(), data, ["make"])
+        return likelihood.digest(), likelihood.noise_responses(np.ones((1, 1))).tobytes()
 
     class Brighter(Fluorescence):
-        gain = 2.0
+        def log_likelihood(self, reading, counts, values):
+            return super().log_likelihood({"gfp": reading["gfp"] / 2}, counts, values)
 
     assert fingerprint() == fingerprint(GFP.assign(note="unused"), threads=1)
     others = [

@@ -22,7 +22,8 @@ from cmeframework.errors import CMEWarning, DataError
 from cmeframework.inference.methods.interface import LogFunction
 from cmeframework.storage import PathLike, read_archive, write_archive
 
-_KIND, _VERSION = "checkpoint", 1
+_KIND, _VERSION = "checkpoint", 2
+PROBLEM = "data, model or solver settings"  # a key of the identity
 _WRITING_SHARE = 0.05  # of a fit's time, at most
 
 
@@ -31,7 +32,7 @@ class Checkpoint:
 
     The archive's metadata are `fit`, a digest of each thing in `identity`; `methods`, in the order in which
     the fit tries them; and `batches`, a digest of each batch's place and points, with their number.
-    The array `values` holds the log-likelihoods in that order.
+    The array `values` holds the log-likelihoods in that order, and `noise` the `noise_responses`.
     The other arrays are what the `learners` behind the log-likelihood saved after the last batch.
     """
 
@@ -39,6 +40,7 @@ class Checkpoint:
         self,
         path: PathLike,
         identity: Mapping[str, Any],
+        noise_responses: np.ndarray,
         log_likelihood: LogFunction,
         learners: Mapping[str, Resumable],
     ) -> None:
@@ -47,6 +49,7 @@ class Checkpoint:
             name: _digest(json.dumps(value, sort_keys=True, default=repr).encode())
             for name, value in identity.items()
         }
+        self._noise = noise_responses
         self.methods: list[str] = []
         self._batches, self._saved = self._read() if self._path.exists() else ({}, {})
         for name in learners.keys() & self._saved.keys():
@@ -73,9 +76,9 @@ class Checkpoint:
         began = time.monotonic()
         sizes = {key: len(values) for key, values in self._batches.items()}
         metadata = {"fit": self._identity, "methods": self.methods, "batches": sizes}
-        values = np.concatenate([np.empty(0), *self._batches.values()])
+        arrays = {"values": np.concatenate([np.empty(0), *self._batches.values()]), "noise": self._noise}
         try:
-            write_archive(self._path, _KIND, _VERSION, metadata, {"values": values, **flattened(self._saved)})
+            write_archive(self._path, _KIND, _VERSION, metadata, arrays | flattened(self._saved))
         except DataError as error:
             if not self._begun:
                 raise
@@ -88,16 +91,30 @@ class Checkpoint:
 
     def _read(self) -> tuple[dict[str, np.ndarray], Saved]:
         archive = read_archive(self._path, _KIND, _VERSION)
-        for name, digest in self._identity.items():
-            if archive.metadata["fit"].get(name) != digest:
-                raise DataError(
-                    f"The checkpoint {self._path} belongs to another fit: it differs in its {name}. "
-                    "Delete it, or give another path."
-                )
+        differing = [name for name, x in self._identity.items() if archive.metadata["fit"].get(name) != x]
+        if archive.version == 1:
+            # Its values could depend on the order of the calls, and its digest of the problem was of that
+            # release's code. The fit starts again, so that it is right whatever the file was made for.
+            self._refuse([name for name in differing if name != PROBLEM])
+            return {}, {}
+        self._refuse(differing)
+        noise = archive.arrays["noise"]
+        if noise.shape != self._noise.shape or not np.allclose(
+            noise, self._noise, 1e-9, 1e-9, equal_nan=True
+        ):
+            self._refuse([f"{PROBLEM}: the observation model gives other likelihoods"])
         sizes, self.methods = archive.metadata["batches"], archive.metadata.get("methods", [])
         ends = np.cumsum(list(sizes.values()), dtype=int)
         saved = nested(archive.arrays)
+        del saved["noise"]
         return dict(zip(sizes, np.split(saved.pop("values"), ends)[:-1], strict=True)), saved
+
+    def _refuse(self, differences: list[str]) -> None:
+        if differences:
+            raise DataError(
+                f"The checkpoint {self._path} belongs to another fit: it differs in its {differences[0]}. "
+                "Delete it, or give another path."
+            )
 
 
 def _digest(content: bytes) -> str:

@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
-import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Floor
 from cmeframework.engines.saving import Resumable, Saved
 from cmeframework.errors import CMEWarning, ModelError
-from cmeframework.inference.data.tables import Data, Table, tables
+from cmeframework.inference.data.tables import Data, tables
 from cmeframework.inference.likelihood.courses import Course, table_courses
+from cmeframework.inference.likelihood.fingerprint import noise_responses, problem_digest
 from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues, total
 from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
 from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation.conditions import observed_columns, under_conditions
-from cmeframework.inference.observation.factors import Observed
-from cmeframework.solve import Distribution, TimeIntegrator
+from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.likelihood import SwitchingEvaluator, course_evaluator
-from cmeframework.solve.record import plain_settings
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -131,49 +127,10 @@ class Likelihood:
         """The engine in use, or the engines joined by a plus sign."""
         return "+".join(sorted({term.engine for term in self._terms})) or self._integrator.engine
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """A digest of the model, settings, observation model and data, the same in every process."""
-        settings = plain_settings(self._integrator.settings)
-        described = {
-            "network": self._integrator.network.to_dict(),
-            "settings": {k: v for k, v in settings.items() if k not in ("threads", "max_memory", "max_rank")},
-            "engine": self._integrator.engine,
-            "names": self.names,
-            "observation": [_described_model(part) for part in self._observation.parts()],
-            "tables": [self._described_table(table, parts) for table, parts in self._tables],
-        }
-        return hashlib.sha256(json.dumps(described, sort_keys=True, default=_plain).encode()).hexdigest()
+    def digest(self) -> str:
+        """Of the network, the solver's settings and the data."""
+        return problem_digest(self._integrator, self.names, self._tables)
 
-    def _described_table(self, table: Table, parts: Sequence[Observed]) -> list[Any]:
-        start = under_conditions(self._integrator, table.initial, {}).settings
-        initial = (
-            start.initial.to_arrays()
-            if isinstance(start.initial, Distribution)
-            else plain_settings(start)["initial"]
-        )
-        rows = None if table.snapshots else list(table.trajectories().values())
-        return [table.times, rows, table.parameters, initial, [part.columns for part in parts]]
-
-
-def _described_model(model: ObservationModel) -> list[Any]:
-    """Its class, the code of its one method, and the plain values that this can reach."""
-    method = type(model).log_likelihood
-    code = getattr(method, "__code__", None)
-    captured = [cell.cell_contents for cell in getattr(method, "__closure__", None) or ()]
-    attributes = {name: getattr(model, name) for name in dir(model) if not name.startswith(("__", "_abc"))}
-    instructions = code and [
-        code.co_code.hex(),
-        code.co_names,
-        [c for c in code.co_consts if isinstance(c, int | float | str)],
-    ]
-    values = [_plain(value) for value in (*attributes.values(), *captured) if not callable(value)]
-    return [type(model).__name__, instructions, values]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): entry for key, entry in value.items()}
-    return re.sub(r" at 0x[0-9a-f]+", "", repr(value))
+    def noise_responses(self, points: np.ndarray) -> np.ndarray:
+        """Some answers of the observation model at these points, by which to know it again."""
+        return noise_responses(self._tables, [dict(zip(self.names, x, strict=True)) for x in points.tolist()])

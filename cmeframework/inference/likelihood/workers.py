@@ -6,13 +6,9 @@ the answer is the serial one, each part adapts in one place at a time, to the wh
 
 from __future__ import annotations
 
-import os
-import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import BrokenExecutor
-from itertools import chain
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
@@ -20,23 +16,19 @@ import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Floor
 from cmeframework.engines.saving import Saved
-from cmeframework.errors import CMEError, ModelError
 from cmeframework.inference.likelihood.total import Likelihood
-from cmeframework.parallel import Item, Result, helped_by
+from cmeframework.inference.pool import Pool, by_value, shares
+from cmeframework.parallel import helped_by
 from cmeframework.tt.threads import one_blas_thread
 
 # Setting a likelihood up is dear, so each worker thread holds on to a copy of its own.
 _worker = threading.local()
 
 
-class WorkersLostError(CMEError):
-    """Not a `SolverError`, since no other point or method would fare better."""
-
-
 def spread(likelihood: Likelihood, executor: Any) -> SpreadParts | SpreadPoints:
     """A stand-in for the likelihood that keeps the executor's workers busy."""
-    pool = _Pool(executor)
-    payload = _by_value(likelihood)  # in either case, so that what cannot travel fails before the work
+    pool = Pool(executor)
+    payload = by_value(likelihood)  # in either case, so that what cannot travel fails before the work
     # Workers that share the points of a part wait while it adapts, so fewer whole parts do as well.
     if len(likelihood.parts()) ** 2 >= pool.count:
         return SpreadParts(likelihood, payload, pool)
@@ -46,9 +38,9 @@ def spread(likelihood: Likelihood, executor: Any) -> SpreadParts | SpreadPoints:
 class SpreadParts:
     """Workers take whole trajectories or tables. What a part has learnt travels with it, there and back."""
 
-    def __init__(self, likelihood: Likelihood, payload: bytes, pool: _Pool) -> None:
+    def __init__(self, likelihood: Likelihood, payload: bytes, pool: Pool) -> None:
         self._likelihood, self._copy, self._pool = likelihood, (uuid.uuid4().hex, payload), pool
-        self._groups = _shares(range(len(likelihood.parts())), pool.count)
+        self._groups = shares(range(len(likelihood.parts())), pool.count)
         self._saved, self.engine = likelihood.saved(), likelihood.engine
 
     def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> Evaluations:
@@ -73,7 +65,7 @@ class SpreadParts:
 class SpreadPoints:
     """The parts adapt in this process, and workers evaluate the points on the states that they choose."""
 
-    def __init__(self, likelihood: Likelihood, pool: _Pool) -> None:
+    def __init__(self, likelihood: Likelihood, pool: Pool) -> None:
         self._likelihood, self._pool = likelihood, pool
         self.saved, self.restore = likelihood.saved, likelihood.restore
 
@@ -87,54 +79,6 @@ class SpreadPoints:
             return self._likelihood.part_values(points, floors)
 
 
-class _Pool:
-    """An executor, as the `Workers` of `cmeframework.parallel`."""
-
-    def __init__(self, executor: Any) -> None:
-        if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-            raise ModelError(
-                f"`executor` must be a concurrent.futures executor or a Dask client, not {executor!r}."
-            )
-        self._executor, self.count = executor, _worker_count(executor)
-
-    def map(self, task: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        payload = _by_value(task) if len(items) else b""
-        jobs = ((payload, _by_value(share)) for share in _shares(items, self.count))
-        return list(chain.from_iterable(self.run(_map_task, jobs)))
-
-    def run(self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]) -> list[Result]:
-        futures = []
-        try:
-            for arguments in jobs:
-                futures.append(self._executor.submit(function, *arguments))
-            return [future.result() for future in futures]
-        except BrokenExecutor as error:
-            raise WorkersLostError(
-                f"The executor lost a worker and cannot go on ({error}). "
-                "Fit with checkpoint=..., so that a new executor resumes where this one stopped."
-            ) from error
-        finally:
-            for future in futures:
-                if not future.done():
-                    future.cancel()
-
-
-def _by_value(thing: object) -> bytes:
-    """So that workers need not be able to import a user's observation model."""
-    try:
-        return cloudpickle.dumps(thing)
-    except (TypeError, pickle.PicklingError) as error:
-        raise ModelError(
-            f"The observation model cannot be sent to the workers ({error}). "
-            "Keep open files, locks and connections out of its attributes."
-        ) from error
-
-
-def _shares(items: Sequence[Item], workers: int) -> list[Sequence[Item]]:
-    count = min(workers, len(items))
-    return [items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count)]
-
-
 @one_blas_thread
 def _evaluate_parts(
     token: str, payload: bytes, points: np.ndarray, floors: Sequence[Floor], saved: Saved
@@ -145,14 +89,3 @@ def _evaluate_parts(
     likelihood.restore(saved)
     values, terms = likelihood.part_values(points, floors, parts), likelihood.parts()
     return values, {str(k): terms[k].saved() for k in parts}, {terms[k].engine for k in parts}
-
-
-@one_blas_thread
-def _map_task(task: bytes, items: bytes) -> list[Any]:
-    return list(map(cloudpickle.loads(task), cloudpickle.loads(items)))
-
-
-def _worker_count(executor: Any) -> int:
-    if hasattr(executor, "nthreads"):  # a Dask client, whose workers may still be starting
-        return sum(executor.nthreads().values()) or 2
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
