@@ -65,12 +65,14 @@ def read_observations(
     source = str(path) if table.sheet.name is None else f"{path}, sheet {table.sheet.name!r}"
     _check_shape(table, source)
     chosen = [Column(source, table, name) for name in _chosen_names(table, columns, source)]
-    chosen = _without_summaries(chosen, decimal)
+    chosen, doubts = _without_summaries(chosen, decimal)
     marks = _decimal_marks(chosen)
     frame = pd.DataFrame(
         {c.name: c.numbers(decimal, marks) if c.is_numeric else c.labels() for c in chosen}
     ).dropna(how="all")
     _check_filled(frame, chosen[0].table, source)
+    for doubt in doubts:
+        warn(doubt)
     if table.sheet.guessed_encoding:
         _warn_of_guessed_letters(frame, source)
     if "trajectory" not in frame:
@@ -88,13 +90,14 @@ def _decimal_marks(columns: Sequence[Column]) -> set[str]:
     return marks or set().union(*(column.marks_implied() for column in numeric))
 
 
-def _without_summaries(columns: list[Column], decimal: str | None) -> list[Column]:
-    """The same columns, of which the first is the time, without any rows of totals or means."""
+def _without_summaries(columns: list[Column], decimal: str | None) -> tuple[list[Column], list[str]]:
+    """The same columns, of which the first is the time, without any rows of totals or means; and warnings."""
     source, table = columns[0].source, columns[0].table
     marks = {decimal} if decimal else _decimal_marks(columns)
     mark = min(marks) if len(marks) == 1 else "," if table.sheet.separator == ";" else "."
     numbers = np.column_stack([column.rough_numbers(mark) for column in columns if column.is_numeric])
     summaries = find_summaries(table.rows, numbers[:, 0], numbers[:, 1:])
+    doubts = []
     for positions, verdict in (
         (summaries.proven, "left out, as a total or another summary of the rows of measurements."),
         (
@@ -104,11 +107,11 @@ def _without_summaries(columns: list[Column], decimal: str | None) -> list[Colum
     ):
         if positions:
             others = f", like {len(positions) - 1} more," if len(positions) > 1 else ""
-            warn(f"{source}, row {table.rows[positions[0]].number}{others} is {verdict}")
+            doubts.append(f"{source}, row {table.rows[positions[0]].number}{others} is {verdict}")
     if not (left_out := set(summaries.proven)):
-        return columns
+        return columns, doubts
     table = replace(table, rows=[row for position, row in enumerate(table.rows) if position not in left_out])
-    return [replace(column, table=table) for column in columns]
+    return [replace(column, table=table) for column in columns], doubts
 
 
 def _check_shape(table: Table, source: str) -> None:
