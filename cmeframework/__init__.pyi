@@ -9,6 +9,7 @@ from .inference import ExactObservation as ExactObservation
 from .inference import Experiment as Experiment
 from .inference import GaussianObservation as GaussianObservation
 from .inference import LogNormalObservation as LogNormalObservation
+from .inference import NegativeBinomialObservation as NegativeBinomialObservation
 from .inference import ObservationModel as ObservationModel
 from .inference import PoissonObservation as PoissonObservation
 from .inference import Posterior as Posterior

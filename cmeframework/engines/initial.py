@@ -74,6 +74,8 @@ def _checked_start(name: str, start: Any, network: ReactionNetwork) -> Any:
         raise ModelError(
             f"`initial` names {name!r}, which is no species that changes. {suggestion(name, network.species)}"
         )
+    if name in network.counters and start != 0:
+        raise ModelError(f"`initial` names {name!r}, which is a counter and always starts at 0.")
     if hasattr(start, "pmf"):
         try:
             lowest = float(start.support()[0])

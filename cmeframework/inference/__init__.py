@@ -8,6 +8,7 @@ from cmeframework.inference.observation.models import (
     ExactObservation,
     GaussianObservation,
     LogNormalObservation,
+    NegativeBinomialObservation,
     PoissonObservation,
 )
 from cmeframework.inference.observation.simulated import simulate_data
@@ -25,6 +26,7 @@ __all__ = [
     "GaussianObservation",
     "HiddenStates",
     "LogNormalObservation",
+    "NegativeBinomialObservation",
     "ObservationModel",
     "PointEstimate",
     "PoissonObservation",

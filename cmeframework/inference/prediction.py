@@ -16,6 +16,7 @@ from cmeframework.inference.observation.base import ObservationModel
 from cmeframework.inference.observation.conditions import observed_columns, under_conditions
 from cmeframework.inference.observation.simulated import draw_readings
 from cmeframework.inference.smoothing.smoother import Smoother
+from cmeframework.model.counters import at_fewer_times
 from cmeframework.progress import progress
 from cmeframework.views import html_view
 
@@ -131,7 +132,7 @@ def _simulated_states(integrator: TimeIntegrator, table: Table, rng: np.random.G
     else:
         trajectories = table.trajectories().values()
         for rows, path in zip(trajectories, paths(times, len(trajectories)), strict=True):
-            states[rows] = path[when[rows]]
+            states[rows] = at_fewer_times(path, when[rows], len(network.counters))
     return states
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.formula import evaluate
+from cmeframework.model.formula import evaluate, names
 from cmeframework.model.formula.tree import LARGEST_EXACT
-from cmeframework.model.readonly import ReadOnlyDict
 
 # 100 * 0.29 is just under 29, and must not be truncated.
 RELATIVE_ROUNDING = 1e-9
@@ -35,14 +34,19 @@ def why_no_count(value: float) -> str:
     return "is above 2^53, too large for a count" if value > LARGEST_EXACT else "is not a whole number"
 
 
-def evaluated_counts(starts: Mapping[str, Expr], parameters: Mapping[str, float]) -> Mapping[str, int]:
-    """The initial counts that formulas of the parameters give."""
-    values = np.array([evaluate(start, parameters) for start in starts.values()])
-    for name, value, valid in zip(starts, values, is_count(values), strict=True):
-        if not valid:
-            problem = f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}."
-            raise ModelError(f"{problem} Give a number of molecules.")
-    return ReadOnlyDict({name: round(value) for name, value in zip(starts, values.tolist(), strict=True)})
+def evaluated_counts(starts: Mapping[str, Expr], parameters: Mapping[str, Any]) -> np.ndarray:
+    """The initial counts that formulas of the parameters give, with the species on a last axis."""
+    values = np.empty((*np.broadcast_shapes(*map(np.shape, parameters.values())), len(starts)))
+    for column, start in enumerate(starts.values()):
+        values[..., column] = evaluate(start, parameters)
+    if not (valid := is_count(values)).all():
+        first = tuple(np.argwhere(~valid)[0])
+        (name, start), value = list(starts.items())[first[-1]], values[first]
+        remedy = "Give a number of molecules"
+        if names(start) and 0 < value < LARGEST_EXACT:
+            remedy += ", for example with round() around its formula"
+        raise ModelError(f"The initial count of {name!r}, {value:.15g}, {why_no_count(value)}. {remedy}.")
+    return np.rint(values).astype(np.int64)
 
 
 def by_name(species: Sequence[str], states: np.ndarray) -> dict[str, np.ndarray]:

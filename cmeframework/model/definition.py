@@ -12,12 +12,16 @@ from typing import Any
 from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
+from cmeframework.model.counters import Counted, counted_reactions
 from cmeframework.model.events import Event
 from cmeframework.model.formula import Formula, as_tree, formula_text, names
 from cmeframework.model.formula.parser import NAME
 from cmeframework.model.formula.tree import LARGEST_EXACT
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
+
+# Version 2 adds counters. A network without them is written as version 1, which has no "version" key.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Definition:
     name: str | None
     fixed: Mapping[str, str] = ReadOnlyDict()
     notes: tuple[str, ...] = ()
+    counters: Mapping[str, tuple[str, ...]] = ReadOnlyDict()
 
     @classmethod
     def checked(
@@ -50,8 +55,16 @@ class Definition:
         constants: Mapping[str, Formula],
         events: Iterable[Event],
         name: str | None,
+        counters: Mapping[str, Counted],
     ) -> Definition:
-        kinds = _kinds(species=species, parameter=parameters, constant=constants, observable=observables)
+        kinds = _kinds(
+            species=species,
+            parameter=parameters,
+            constant=constants,
+            observable=observables,
+            counter=counters,
+        )
+        reactions = tuple(_check_reaction(x, kinds) for x in _items("reactions", reactions, Reaction))
         if not species:
             raise ModelError("A network needs at least one species, as in species={'A': 10}.")
         derived = {
@@ -69,25 +82,38 @@ class Definition:
             observables=ReadOnlyDict(
                 {x: known_tree(f"Observable {x!r}", f, kinds) for x, f in observables.items()}
             ),
-            reactions=tuple(_check_reaction(x, kinds) for x in _items("reactions", reactions, Reaction)),
+            reactions=reactions,
             events=tuple(_bind_event(x, kinds) for x in _items("events", events, Event)),
             name=None if name is None else str(name),
+            counters=ReadOnlyDict({x: counted_reactions(x, v, reactions) for x, v in counters.items()}),
         )
 
     @property
     def kinds(self) -> dict[str, str]:
         """What each name is."""
-        groups = self.starts, self.parameters, self.constants, self.derived, self.observables
-        labels = "species", "parameter", "constant", "constant", "observable"
+        groups = self.starts, self.parameters, self.constants, self.derived, self.observables, self.counters
+        labels = "species", "parameter", "constant", "constant", "observable", "counter"
         return {name: label for group, label in zip(groups, labels, strict=True) for name in group}
 
-    def with_observables(self, formulas: Mapping[str, Formula]) -> Definition:
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The columns of a row of counts."""
+        return (*self.starts, *self.counters)
+
+    def kinds_with(self, kind: str, added: Mapping[str, Any]) -> dict[str, str]:
+        """What each name is, once new names of one kind are added."""
         kinds = self.kinds
-        if taken := [name for name in formulas if name in kinds]:
-            raise ModelError(
-                f"{taken[0]!r} already names a {kinds[taken[0]]}. Give the observable another name."
-            )
-        kinds |= _kinds(observable=formulas)
+        if taken := [name for name in added if name in kinds]:
+            raise ModelError(f"{taken[0]!r} already names a {kinds[taken[0]]}. Give the {kind} another name.")
+        return kinds | _kinds(**{kind: added})
+
+    def with_counters(self, counters: Mapping[str, Counted]) -> Definition:
+        self.kinds_with("counter", counters)
+        added = {name: counted_reactions(name, wanted, self.reactions) for name, wanted in counters.items()}
+        return replace(self, counters=ReadOnlyDict({**self.counters, **added}))
+
+    def with_observables(self, formulas: Mapping[str, Formula]) -> Definition:
+        kinds = self.kinds_with("observable", formulas)
         added = {
             name: known_tree(f"Observable {name!r}", formula, kinds) for name, formula in formulas.items()
         }
@@ -100,7 +126,10 @@ class Definition:
             tree = as_tree(formula, declared)
             return int(tree) if tree.is_Integer else formula_text(tree, declared)
 
+        additions = {"counters": [[name, list(counted)] for name, counted in self.counters.items()]}
+        additions = {key: entries for key, entries in additions.items() if entries}
         return {
+            **({"version": FORMAT_VERSION, **additions} if additions else {}),
             "name": self.name,
             # Pairs, because the order of the species must survive JSON written with sorted keys.
             "species": [[name, plain(start)] for name, start in self.starts.items()],
@@ -135,6 +164,8 @@ class Definition:
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Definition:
         try:
+            if content.get("version", 1) > FORMAT_VERSION:
+                raise ModelError("This network was stored by a newer cmeframework. Upgrade to read it.")
             definition = cls.checked(
                 species=dict(content["species"]),
                 parameters=dict(content["parameters"]),
@@ -143,9 +174,10 @@ class Definition:
                 constants=dict(content["constants"]),
                 events=[Event(**entry) for entry in content["events"]],
                 name=content["name"],
+                counters=dict(content.get("counters", ())),
             )
             return replace(definition, fixed=ReadOnlyDict(content["fixed"]), notes=tuple(content["notes"]))
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ModelError(f"This is not a network as to_dict gives it ({error!r}).") from None
 
 

@@ -55,9 +55,9 @@ def summary_html(network: ReactionNetwork) -> str:
 
 
 def _title(network: ReactionNetwork) -> str:
-    count = len(network.reactions)
+    species, count = len(network.definition.starts), len(network.reactions)
     name = f" {network.name!r}" if network.name else ""
-    return f"ReactionNetwork{name}: {len(network.species)} species, {count} reaction{'s' * (count != 1)}"
+    return f"ReactionNetwork{name}: {species} species, {count} reaction{'s' * (count != 1)}"
 
 
 def _sections(network: ReactionNetwork) -> dict[str, _Rows]:
@@ -66,7 +66,9 @@ def _sections(network: ReactionNetwork) -> dict[str, _Rows]:
     starts = {name: f" = {formula_text(x, declared)}" for name, x in network.initial_formulas.items()}
     return {
         "Species at time 0": [
-            (name, f"{n}{starts.get(name, '')}") for name, n in network.initial_counts.items()
+            (name, f"{n}{starts.get(name, '')}")
+            for name, n in network.initial_counts.items()
+            if name not in network.counters
         ],
         "Constant species": _values(network.constants),
         "Parameters": _values(network.parameters),
@@ -74,6 +76,7 @@ def _sections(network: ReactionNetwork) -> dict[str, _Rows]:
             (*([reaction.name or ""] if named else []), reaction.equation, formula_text(law, declared))
             for reaction, law in zip(network.reactions, network.propensities, strict=True)
         ],
+        "Counters": [(name, ", ".join(counted)) for name, counted in network.counters.items()],
         "Observables": [(name, formula_text(x, declared)) for name, x in network.observables.items()],
         "Events": [(_event(event, declared),) for event in network.events],
     }

@@ -54,6 +54,11 @@ def doubts(network: ReactionNetwork, switches: Switches) -> Iterator[str]:
             f"Reaction {network.reactions[index].label} stays positive when there is too little "
             f"{' or '.join(species)} for it. Its propensity is taken as zero there.{advice}"
         )
+    counted = {name for listed in network.counters.values() for name in listed}
+    for reaction in network.reactions:
+        name = reaction.name or ""
+        if name not in counted and (forward := name.removesuffix("_backward")) in counted:
+            yield f"Reaction {forward!r} is reversible. Its forward firings are counted, and not {name!r}."
     for step in switches.untracked:
         yield (
             f"The times at which {formula_text(step)} switches are not known in advance, so a solver may "

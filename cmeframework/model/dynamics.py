@@ -58,7 +58,7 @@ class Dynamics:
 
     def jumps(self, parameters: Mapping[str, float]) -> tuple[list[Reset], tuple[StateEvent, ...]]:
         """The events that set species: those on time, in order, and those on counts."""
-        context: dict[str, Any] = {"species": tuple(self._definition.starts), "parameters": parameters}
+        context: dict[str, Any] = {"species": self._definition.species, "parameters": parameters}
         timed = [
             Reset(time=time, assignments=x, label=label, **context)
             for time, (label, x) in self.timeline.resets.items()
@@ -72,6 +72,7 @@ class Dynamics:
     def starts(self, written: Mapping[str, Expr], resets: Sequence[Reset]) -> dict[str, Expr]:
         """The initial counts as formulas of parameters, after any reset at time 0."""
         starts = {name: self._start(f"The initial count of {name!r}", x) for name, x in written.items()}
+        starts |= dict.fromkeys(self._definition.counters, ZERO)
         if resets and resets[0].time == 0:
             starts |= {name: substitute(value, starts) for name, value in resets[0].assignments.items()}
         return starts
@@ -84,9 +85,17 @@ class Dynamics:
         return start
 
     def _species_in(self, expr: Expr) -> str:
-        return ", ".join(sorted(name for name in names(expr) if name in self._definition.starts))
+        return ", ".join(sorted(name for name in names(expr) if name in self._definition.species))
+
+    def _refuse_counters(self, what: str, *formulas: Expr) -> None:
+        if read := sorted(x for expr in formulas for x in names(expr) if x in self._definition.counters):
+            raise ModelError(
+                f"{what} reads the counter {read[0]!r}, which starts again whenever it is recorded. To use "
+                "a running total, add a species that the counted reactions make."
+            )
 
     def _propensity(self, reaction: Reaction) -> Expr:
+        self._refuse_counters(f"Reaction {reaction.label}", self.inline(reaction.law(self._declared)))
         if reaction.rate is not None and (
             species := self._species_in(self.inline(reaction.law(self._declared)))
         ):
@@ -99,6 +108,7 @@ class Dynamics:
     def _bound(self, event: Event) -> BoundEvent:
         trigger, delay = (substitute(x, self._meanings) for x in (event.trigger, event.delay))
         assignments = {name: substitute(x, self._meanings) for name, x in event.assignments.items()}
+        self._refuse_counters(f"Event {event.label}", trigger, delay, *assignments.values())
         return BoundEvent(event.label, trigger, ReadOnlyDict(assignments), delay, event.at_start)
 
     def _check_state_event(self, event: BoundEvent) -> None:

@@ -16,12 +16,13 @@ from sympy import Expr
 from cmeframework.errors import CMEWarning, ModelError, suggestion
 from cmeframework.model import description, diagnostics, propensities, state_events
 from cmeframework.model.conservation import conserved_sums
+from cmeframework.model.counters import Counted, counter_changes
 from cmeframework.model.counts import evaluated_counts
 from cmeframework.model.definition import Definition, finite, known_tree, start_tree
 from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
 from cmeframework.model.formula import Formula, formula_text, names
-from cmeframework.model.formula.tree import call, symbol
+from cmeframework.model.formula.tree import ZERO, call, number, symbol
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.storage import atomic_path
@@ -45,13 +46,18 @@ class ReactionNetwork:
         a formula of parameters, or that an event sets, is reported among the observables.
     events
         Changes at given times, or when the counts meet a condition.
+    counters
+        For each counter a reaction's name, or a list of names. It counts their firings since the previous
+        row of the data or the previous time asked for. Readings may depend on it, but no propensity or event.
     name
         A title.
 
     Attributes
     ----------
     species : tuple of str
-        The species that make up the state, in the order of every row of counts.
+        The species that make up the state, in the order of every row of counts. Counters come last.
+    counters : mapping
+        The names of the reactions that each counter counts.
     initial_counts, parameters, constants : mapping
         Values by name.
     initial_formulas : mapping
@@ -89,6 +95,7 @@ class ReactionNetwork:
     observables: Mapping[str, Expr]
     reactions: tuple[Reaction, ...]
     events: tuple[Event, ...]
+    counters: Mapping[str, tuple[str, ...]]
     propensities: tuple[Expr, ...]
     switch_times: tuple[float, ...]
     switch_parameters: frozenset[str]
@@ -105,11 +112,19 @@ class ReactionNetwork:
         observables: Mapping[str, Formula] | None = None,
         constants: Mapping[str, Formula] | None = None,
         events: Iterable[Event] = (),
+        counters: Mapping[str, Counted] | None = None,
         name: str | None = None,
     ) -> None:
         self._assemble(
             Definition.checked(
-                species, parameters or {}, reactions, observables or {}, constants or {}, events, name
+                species,
+                parameters or {},
+                reactions,
+                observables or {},
+                constants or {},
+                events,
+                name,
+                counters or {},
             )
         )
 
@@ -124,15 +139,17 @@ class ReactionNetwork:
         timed, triggered = dynamics.jumps(definition.parameters)
         resets = [state_events.then_redirected(reset, triggered) for reset in timed]
         starts = dynamics.starts(definition.starts, resets)
+        counts = evaluated_counts(starts, definition.parameters).tolist()
         vars(self).update(
             definition=definition,
             _dynamics=dynamics,
             name=definition.name,
-            species=tuple(definition.starts),
+            species=definition.species,
+            counters=definition.counters,
             parameters=definition.parameters,
             reactions=definition.reactions,
             events=definition.events,
-            initial_counts=evaluated_counts(starts, definition.parameters),
+            initial_counts=ReadOnlyDict(zip(starts, counts, strict=True)),
             initial_formulas=ReadOnlyDict({name: start for name, start in starts.items() if names(start)}),
             constants=dynamics.constants,
             observables=dynamics.observables,
@@ -201,10 +218,20 @@ class ReactionNetwork:
         return network
 
     def to_sbml(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The network as SBML Level 3 Version 2, which is also written to `path` if one is given."""
+        """The network as SBML Level 3 Version 2, which is also written to `path` if one is given.
+
+        SBML has no word for a counter, so counters are left out, with a warning.
+        """
         from cmeframework.model.sbml.writer import sbml_text
 
-        text = sbml_text(self)
+        if self.counters:
+            warnings.warn(
+                f"SBML has no word for a counter, so {', '.join(self.counters)} is left out. After reading "
+                "the file, add it with with_counters.",
+                CMEWarning,
+                stacklevel=2,
+            )
+        text = sbml_text(self.without_counters())
         if path is not None:
             with atomic_path(path) as draft:
                 draft.write_text(text, encoding="utf-8")
@@ -230,6 +257,8 @@ class ReactionNetwork:
         """A copy in which some species start from other counts."""
         starts, kinds = dict(self.definition.starts), self.definition.kinds
         for name, count in counts.items():
+            if name in self.counters:
+                raise ModelError(f"{name!r} is a counter, which always starts at 0.")
             if name not in starts:
                 hint = (
                     "It is constant: use with_parameters."
@@ -243,6 +272,42 @@ class ReactionNetwork:
     def with_observables(self, /, **formulas: Formula) -> ReactionNetwork:
         """A copy with more observables, such as ``total="A + 2 * B"``."""
         return self._of(self.definition.with_observables(formulas))
+
+    def with_counters(self, /, **counters: Counted) -> ReactionNetwork:
+        """A copy with more counters, such as ``cases="removal"`` or ``deaths=["old_age", "disease"]``.
+
+        A reaction goes by its name or SBML id, or else by its equation. The id of a reversible SBML reaction
+        stands for its forward firings, and the id with ``_backward`` added for the others.
+        """
+        return self._of(self.definition.with_counters(counters))
+
+    def without_counters(self) -> ReactionNetwork:
+        """A copy without the counters, and without the observables that read them."""
+        if not self.counters:
+            return self
+        observables = {
+            name: formula
+            for name, formula in self.definition.observables.items()
+            if names(self.observables[name]).isdisjoint(self.counters)
+        }
+        return self._of(
+            replace(self.definition, counters=ReadOnlyDict(), observables=ReadOnlyDict(observables))
+        )
+
+    def restart(self, time: float) -> Reset:
+        """The map of the counts that follows a record at `time`: every counter goes back to 0."""
+        return Reset(
+            time=time,
+            assignments=ReadOnlyDict(dict.fromkeys(self.counters, ZERO)),
+            species=self.species,
+            parameters=self.parameters,
+            label="'restart of the counters'",
+        )
+
+    def initial_counts_at(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The initial counts (..., species) at arrays of values, which override the parameters."""
+        starts = {x: self.initial_formulas.get(x, number(n)) for x, n in self.initial_counts.items()}
+        return evaluated_counts(starts, {**self.parameters, **values})
 
     def stopped_at(self, condition: Formula) -> ReactionNetwork:
         """A copy in which nothing happens to the counts once they meet a condition, such as ``"I == 0"``."""
@@ -272,6 +337,7 @@ class ReactionNetwork:
             return
         reasons = {
             "species": "it is a species. Make its initial count a formula of a parameter",
+            "counter": "it is a counter",
             "constant": "it is held constant, or derived from other values at the start. Use a parameter",
             "observable": "it is derived from other values by a rule. Use the parameters in that rule",
         }
@@ -287,12 +353,13 @@ class ReactionNetwork:
             for name, step in reaction.change.items():
                 if name in column:
                     row[column[name]] = step
+        changes[:, len(self.definition.starts) :] = counter_changes(self.counters, self.reactions)
         return changes
 
     @cached_property
     def conserved_sums(self) -> np.ndarray:
         """Integer weights (sums x species) whose products with the counts no reaction or event changes."""
-        assignments = [jump.assignments for jump in (*self.resets, *self.state_events)]
+        assignments = [jump.assignments for jump in (*self.resets, *self.state_events, self.restart(0.0))]
         return conserved_sums(self.species, self.changes, assignments)
 
     @cached_property
@@ -360,6 +427,7 @@ class ReactionNetwork:
         return (
             (
                 self.species,
+                len(self.counters),
                 self.initial_counts,
                 texts(self.initial_formulas),
                 self.parameters,

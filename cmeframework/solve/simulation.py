@@ -39,7 +39,7 @@ def simulate(
     Parameters
     ----------
     times
-        When to record the counts. They do not change the paths.
+        When to record the counts. They do not change the paths. A counter counts from the time before.
     paths
         The number of independent paths.
     seed
@@ -114,7 +114,9 @@ def _draw_starts(
     network: ReactionNetwork, initial: Initial, paths: int, rng: np.random.Generator
 ) -> np.ndarray:
     if isinstance(initial, str):
-        initial = TimeIntegrator(StateSpace(network)).stationary()
+        settled = network.without_counters()
+        counts = _draw_starts(settled, TimeIntegrator(StateSpace(settled)).stationary(), paths, rng)
+        return np.pad(counts, ((0, 0), (0, len(network.counters))))
     if isinstance(initial, Distribution):
         return np.array(initial.sample(paths, rng)[list(network.species)], dtype=np.int64, order="C")
     counts = np.empty((paths, len(network.species)), dtype=np.int64)

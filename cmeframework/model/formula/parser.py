@@ -36,6 +36,7 @@ _LEVEL = {
 _SHORTHANDS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "time": (0, lambda: TIME),
     "sqrt": (1, lambda x: power(x, number(0.5))),
+    "round": (1, lambda x: call("floor", x + number(0.5))),
     "log2": (1, lambda x: call("ln", x) / math.log(2)),
 }
 
