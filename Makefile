@@ -4,7 +4,7 @@ BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint ttpy benchmarks examples notebooks api
+.PHONY: demo test test-all lint ttpy benchmarks examples notebooks docs
 
 # Infer the rates of the Eyam plague from an SBML model and a table of counts.
 demo: .venv/installed-base
@@ -37,8 +37,9 @@ examples: .venv/installed-dev
 notebooks: .venv/installed-dev
 	TQDM_DISABLE=1 $(BIN)/jupyter-execute --inplace tutorials/*.ipynb
 
-api: .venv/installed-base
-	$(BIN)/python -m docs.generate_api
+# Build the manual into build/site. Any broken link or reference is an error.
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

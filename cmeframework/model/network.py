@@ -21,7 +21,7 @@ from cmeframework.model.counts import evaluated_counts
 from cmeframework.model.definition import Definition, finite, known_tree, start_tree
 from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
-from cmeframework.model.formula import Formula, formula_text, names
+from cmeframework.model.formula import Formula, formula_text, has_time, names
 from cmeframework.model.formula.tree import ZERO, call, number, symbol
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
@@ -366,6 +366,11 @@ class ReactionNetwork:
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the model."""
         return (*self.definition.notes, *diagnostics.doubts(self, self._dynamics.switches))
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether any propensity does."""
+        return any(map(has_time, self.propensities))
 
     def switches_between(self, start: float, end: float) -> list[float]:
         """The switch times strictly between two times, however many a periodic input has before them."""

@@ -13,6 +13,7 @@ import pandas as pd
 from cmeframework import storage
 from cmeframework.arguments import checked_times
 from cmeframework.engines.distribution import Distribution
+from cmeframework.engines.listed import SparseDistribution
 from cmeframework.engines.protocol import ErrorEstimate
 from cmeframework.engines.registry import engine_class
 from cmeframework.errors import CMEWarning, DataError, ModelError
@@ -114,7 +115,8 @@ class Solution:
         arrays, entries = {"times": self.times}, []
         for index, (time, p) in enumerate(self._distributions.items()):
             arrays |= {f"{index}/{name}": array for name, array in p.to_arrays().items()}
-            form = "digest" if isinstance(p, Digest) else self.engine
+            # A list of states loads without the engine that made it.
+            form = {Digest: "digest", SparseDistribution: "sparse"}.get(type(p), self.engine)
             entry = {"time": time, "form": form, "lost_mass": p.lost_mass, "error": asdict(p.error)}
             entries.append(entry | {"box": p.box, "stats": self._stats.get(time, {})})
         metadata: dict[str, Any] = {
