@@ -73,6 +73,13 @@ def checked_rng(seed: Any) -> np.random.Generator:
         ) from None
 
 
+def is_discrete(law: Any) -> bool:
+    """Whether a scipy distribution is discrete. Its newer classes all have both `pmf` and `pdf`."""
+    if hasattr(law, "icdf"):
+        return any(base.__name__ == "DiscreteDistribution" for base in type(law).__mro__)  # not exported
+    return hasattr(law, "pmf")
+
+
 def checked_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in choices:

@@ -38,11 +38,15 @@ class Evaluations:
         How far the truth may lie above the value; for a value above the floor, also below it.
     failure
         Why a point could not be afforded, if one could not.
+    work
+        About how many multiply-adds one point took, without the set-up; NaN if unknown. It does not depend
+        on the machine, so a method can choose by it how many points to ask for.
     """
 
     log_likelihood: np.ndarray
     error: np.ndarray
     failure: SolverError | None = None
+    work: float = np.nan
 
     @classmethod
     def stacked(cls, parts: Sequence[Evaluations], points: int) -> Evaluations:
@@ -51,7 +55,8 @@ class Evaluations:
             [np.empty((0, points)), *(getattr(x, name) for x in parts)]
             for name in ("log_likelihood", "error")
         )
-        return cls(np.vstack(logs), np.vstack(errors), next((x.failure for x in parts if x.failure), None))
+        failure = next((x.failure for x in parts if x.failure), None)
+        return cls(np.vstack(logs), np.vstack(errors), failure, sum(x.work for x in parts))
 
 
 class Evaluator(Resumable, Protocol):

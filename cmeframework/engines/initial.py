@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cmeframework.arguments import is_discrete
 from cmeframework.engines.distribution import Distribution
 from cmeframework.errors import ModelError, TooLargeError, suggestion
 from cmeframework.model import formula
@@ -76,7 +77,7 @@ def _checked_start(name: str, start: Any, network: ReactionNetwork) -> Any:
         )
     if name in network.counters and start != 0:
         raise ModelError(f"`initial` names {name!r}, which is a counter and always starts at 0.")
-    if hasattr(start, "pmf"):
+    if is_discrete(start):
         try:
             lowest = float(start.support()[0])
         except TypeError:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from cmeframework.arguments import is_discrete
 from cmeframework.errors import ModelError
 from cmeframework.spaces.coordinates import (
     CUBE_ROOT,
@@ -159,8 +160,9 @@ class Prior:
 
 def _support(name: str, distribution: Any) -> tuple[float, float]:
     example = "such as stats.gamma(2, scale=0.5)"
-    is_discrete = hasattr(distribution, "logpmf") and not hasattr(distribution, "icdf")
-    if is_discrete or not all(hasattr(distribution, method) for method in ("logpdf", "cdf", "support")):
+    if is_discrete(distribution) or not all(
+        hasattr(distribution, method) for method in ("logpdf", "cdf", "support")
+    ):
         raise ModelError(
             f"The prior of {name!r} must be a continuous scipy distribution, {example}, not {distribution!r}."
         )

@@ -30,6 +30,11 @@ class FocusedLikelihood:
         Their number.
     log_prior
         Maps points to the logarithm of the weight that they have beside the likelihood.
+
+    Attributes
+    ----------
+    works : list of float
+        For each batch so far, the work of one point.
     """
 
     def __init__(
@@ -38,18 +43,24 @@ class FocusedLikelihood:
         self._part_values, self._log_prior = part_values, log_prior
         self._floors: list[Floor] = [None] * parts
         self._best = -np.inf
+        self.works: list[float] = []
 
     def saved(self) -> Saved:
-        return {"best": self._best, "floors": np.array(self._floors, dtype=float)}
+        return {
+            "best": self._best,
+            "floors": np.array(self._floors, dtype=float),
+            "works": np.array(self.works),
+        }
 
     def restore(self, saved: Saved) -> None:
-        self._best = float(saved["best"])
+        self._best, self.works = float(saved["best"]), list(saved.get("works", ()))
         self._floors = [None if np.isnan(floor) else floor for floor in saved["floors"].tolist()]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         points = np.array(points, dtype=float, ndmin=2)
         found, weights = self._part_values(points, self._floors), self._log_prior(points)
         values, ceilings = found.log_likelihood, _ceilings(found)
+        self.works.append(found.work)
         if not values.size:
             return total(values)
         tops = np.fmax.reduce(values, axis=1, initial=-np.inf)

@@ -7,19 +7,21 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
+from warnings import warn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmeframework.arguments import checked_count, checked_rng
-from cmeframework.errors import CMEError, DataError, ModelError
+from cmeframework.errors import CMEError, CMEWarning, DataError, ModelError
 from cmeframework.inference.methods.interface import PosteriorError
 from cmeframework.inference.posterior.chain_density import ChainDensity
 from cmeframework.inference.posterior.density import Density
 from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
 from cmeframework.inference.posterior.mapped_density import MappedDensity
 from cmeframework.inference.posterior.spline_density import SplineDensity
+from cmeframework.inference.posterior.summary import derived_summary, summary_levels, summary_table
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.storage import PathLike, read_archive, write_archive
 from cmeframework.views import html_view
@@ -163,14 +165,23 @@ class Posterior:
         return remarks
 
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter: mean, std, mode, median, the credible interval, and its `flags`."""
-        tail = (1 - _checked_levels(probability)) / 2
-        interval = self.interval(probability).set_axis([f"{100 * p:.6g}%" for p in (tail, 1 - tail)], axis=1)
-        table = pd.concat(
-            [self.mean(), self.std(), self.mode(), self.quantile().rename("median"), interval], axis=1
+        """A row for each parameter: mean, std, mode, median, the credible interval, and its `flags`.
+
+        It warns if a mode lies outside its interval.
+        """
+        quantiles = self.quantile(summary_levels(_checked_levels(probability))).to_numpy()
+        return summary_table(
+            self._index, self.mean(), self.std(), self._mode, quantiles, probability, self.flags
         )
-        flags = self.flags
-        return table.assign(note=[flags.get(name, "") for name in self.names])
+
+    def derived(self, probability: float = 0.95, /, **formulas: str) -> pd.DataFrame:
+        """Like `summary`, with a row for each formula, as in `derived(R0="beta / gamma")`.
+
+        A formula may use any parameter. Those that were not inferred keep the network's values.
+        The column `mode` holds its value at the posterior's mode.
+        """
+        known = {name: value for name, value in self.network.parameters.items() if name not in self.names}
+        return derived_summary(self._density, self._mode, known, formulas, _checked_levels(probability))
 
     def log_bayes_factor(self, other: Posterior) -> float:
         """log p(data | this model) - log p(data | the other model). Positive values favour this one."""
@@ -187,7 +198,10 @@ class Posterior:
             return float(np.exp(self.log_bayes_factor(other)))
 
     def to_arviz(self, draws: int = 1000, seed: int | np.random.Generator | None = None) -> Any:
-        """Samples for ArviZ: the chains of `"mcmc"`, or else four chains of `draws` independent draws."""
+        """Samples for ArviZ: the chains of `"mcmc"`, or else four chains of `draws` independent draws.
+
+        ArviZ keeps the names `chain` and `draw` for its axes, so a parameter of such a name gets an underscore.
+        """
         try:
             import arviz
         except ImportError as error:
@@ -196,7 +210,16 @@ class Posterior:
             chains = self._density.draws
         else:
             chains = self.sample(4 * draws, seed).to_numpy().reshape(4, draws, -1)
-        groups: Any = {"posterior": {name: chains[..., k].copy() for k, name in enumerate(self.names)}}
+        variables = {}
+        for k, name in enumerate(self.names):
+            label = name
+            while label in ("chain", "draw") or (label != name and label in self.names):
+                label += "_"
+            if label != name:
+                message = f"ArviZ keeps the name {name!r} for an axis, so that parameter is {label!r} there."
+                warn(message, CMEWarning, stacklevel=2)
+            variables[label] = chains[..., k].copy()
+        groups: Any = {"posterior": variables}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def plot(self, *names: str, **options: Any) -> Any:
