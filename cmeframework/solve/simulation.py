@@ -121,5 +121,8 @@ def _draw_starts(
         return np.array(initial.sample(paths, rng)[list(network.species)], dtype=np.int64, order="C")
     counts = np.empty((paths, len(network.species)), dtype=np.int64)
     for column, start in enumerate({**network.initial_counts, **(initial or {})}.values()):
-        counts[:, column] = start.rvs(size=paths, random_state=rng) if hasattr(start, "rvs") else start
+        if hasattr(start, "icdf"):  # one of scipy's newer classes
+            counts[:, column] = start.sample(paths, rng=rng)
+        else:
+            counts[:, column] = start.rvs(size=paths, random_state=rng) if hasattr(start, "rvs") else start
     return counts

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -75,12 +75,15 @@ def _start(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
         means, variances = initial.species_moments()
         return means, np.diag(variances)
     starts = {**network.initial_counts, **(initial if isinstance(initial, Mapping) else {})}
-    moments = [
-        starts[name].stats("mv") if hasattr(starts[name], "pmf") else (starts[name], 0)
-        for name in network.species
-    ]
+    moments = [_moments(starts[name]) for name in network.species]
     means, variances = np.nan_to_num(np.array(moments, dtype=float), posinf=1e12).T
     return means, np.diag(variances)
+
+
+def _moments(start: Any) -> tuple[float, float]:
+    if not hasattr(start, "pmf"):
+        return start, 0
+    return start.stats("mv") if hasattr(start, "stats") else (start.mean(), start.variance())
 
 
 def _linear_noise(

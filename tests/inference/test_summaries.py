@@ -87,3 +87,5 @@ def test_the_kinds_of_scipys_newer_distributions_are_told_apart():
         cme.TimeIntegrator(space, initial={"X": stats.Uniform(a=0, b=10)})
     solution = cme.TimeIntegrator(space, initial={"X": stats.Binomial(n=10, p=0.3)}).solve([1.0])
     assert solution.mean()["X"].item() == pytest.approx(3 / np.e, rel=1e-4)
+    paths = cme.simulate(space.network, [0.0], paths=400, initial={"X": stats.Binomial(n=10, p=0.3)}, seed=0)
+    assert paths.mean()["X"].item() == pytest.approx(3, abs=0.3)

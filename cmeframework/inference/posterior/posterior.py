@@ -200,7 +200,7 @@ class Posterior:
     def to_arviz(self, draws: int = 1000, seed: int | np.random.Generator | None = None) -> Any:
         """Samples for ArviZ: the chains of `"mcmc"`, or else four chains of `draws` independent draws.
 
-        ArviZ keeps the names `chain` and `draw` for its axes, so a parameter of such a name gets an underscore.
+        ArviZ keeps the names `chain` and `draw` for its axes, so such a parameter gets an underscore.
         """
         try:
             import arviz

@@ -44,8 +44,8 @@ def summary_table(
     outside = index[((mode < quantiles[1]) | (mode > quantiles[2])) & (probability >= 0.8)]
     if len(outside):
         warnings.warn(
-            f"The mode of {', '.join(map(repr, outside))} lies outside its {100 * probability:.6g}% interval: "
-            "the joint density is highest where it holds little probability. Report the median instead.",
+            f"The mode of {', '.join(map(repr, outside))} lies outside its {100 * probability:.6g}% "
+            "interval: the joint density is highest where it holds little probability. Report the median.",
             CMEWarning,
             stacklevel=3,
         )
