@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -44,10 +45,16 @@ class Stop:
     reading: Reading | None
     filtered: Distribution  # between readings it is right only where the next reading gives weight
     log_likelihood: float  # of the reading, given those before it
+    restarted: Distribution | None = None  # `filtered` with its counters back at 0, if they restart here
 
     @property
     def time(self) -> float:
         return self.filtered.time
+
+    @property
+    def onward(self) -> Distribution:
+        """Where the next interval starts."""
+        return self.restarted or self.filtered
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,7 @@ def forward_pass(
 
     A guide from readings beyond that would bias the filtered distributions.
     """
-    current, passed = engine.start(), 0
+    current, passed, has_counters = engine.start(), 0, bool(engine.settings.space.network.counters)
     for time in sorted({0.0, *times, *(reading.time for reading in readings)}):
         interval, reading, log_likelihood = None, None, 0.0
         ahead = readings[passed] if passed < len(readings) else None
@@ -116,19 +123,24 @@ def forward_pass(
             current = interval.end
         if ahead is not None and ahead.time == time:
             reading, passed = ahead, passed + 1
-            current, log_likelihood = engine.weigh(current, reading)
+            current, log_likelihood = engine.weigh(current, reading) if reading.factors else (current, 0.0)
             if log_likelihood == -np.inf:
                 raise LostReading(reading)
-        yield Stop(interval, reading, current, log_likelihood)
+        restarted = engine.restart(current) if reading and has_counters else None
+        yield (stop := Stop(interval, reading, current, log_likelihood, restarted))
+        current = stop.onward
 
 
 def backward_pass(engine: Engine, stops: Sequence[Stop], last: Message | None = None) -> list[Message | None]:
     """The message at each stop, given the one at the last."""
     messages = [last]
-    for stop in reversed(stops[1:]):
+    for earlier, stop in zip(stops[-2::-1], stops[:0:-1], strict=True):
         assert stop.interval is not None
-        informative = messages[-1] is not None or stop.reading is not None
-        messages.append(engine.backward(stop.interval, messages[-1], stop.reading) if informative else None)
+        message = messages[-1]
+        if message is not None or (stop.reading and stop.reading.factors):
+            message = engine.backward(stop.interval, message, stop.reading)
+            message = engine.before_restart(message, earlier.filtered) if earlier.restarted else message
+        messages.append(message)
     return messages[::-1]
 
 
@@ -159,16 +171,20 @@ def unresolved(reading: Reading, engine: str) -> UnresolvedReading:
 def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float] = ()) -> Pass:
     """A pass whose amplified errors are small, or that agrees with a far coarser one."""
     tol, intervals = choice.settings.tol, len({*times, *(reading.time for reading in readings)})
-
-    def run(tightening: float) -> Pass:
-        return _one_pass(choice.build(intervals, tightening), readings, times)
-
-    best = past_lost_readings(choice, intervals, readings, lambda engine: _one_pass(engine, readings, times))
-    tightening = 1.0
-    while best.doubt > _ACCEPTED * tol and best.engine.settings.tol > choice.finest_tol:
+    run, first_tol = partial(_one_pass, readings=readings, times=times), choice.build(intervals).settings.tol
+    best = past_lost_readings(choice, intervals, readings, run)
+    # An engine for rare readings has settled its own accuracy, and the usual one would lose them again.
+    while best.doubt > _ACCEPTED * tol and type(best.engine) is choice.engine:
+        tightening = first_tol / best.engine.settings.tol
         tightening *= np.clip(best.amplification / tightening, _LEAST_TIGHTENING, _MOST_TIGHTENING)
         try:
-            coarse, best = best, replace(run(tightening), attempts=best.attempts + 1)
+            is_finest = best.engine.settings.tol <= choice.finest_tol
+            finer = (
+                best.engine.for_rare_readings(readings) if is_finest else choice.build(intervals, tightening)
+            )
+            if finer is None:
+                break
+            coarse, best = best, replace(run(finer), attempts=best.attempts + 1)
         except SolverError:
             break
         change = np.abs(best.log_likelihoods - coarse.log_likelihoods).max()
@@ -176,7 +192,7 @@ def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Seque
             best = _with_error_at_most(
                 best, change * np.sqrt(best.engine.settings.tol / coarse.engine.settings.tol)
             )
-        elif change > coarse.error.total:  # the estimate fell short by that factor, and may do so again
+        elif change > coarse.error.total > 0:  # the estimate fell short by that factor, and may do so again
             best = replace(
                 best, errors=[_scaled(error, change / coarse.error.total) for error in best.errors]
             )
@@ -252,7 +268,7 @@ def _promotion(prior: Distribution, posterior: Distribution, tol: float) -> floa
 
 def _surprise(stop: Stop, tol: float) -> float:
     """How far a reading promotes the states that explain it, beyond what any sharp reading does."""
-    if stop.reading is None:
+    if not (stop.reading and stop.reading.factors):
         return 1.0
     states = stop.filtered.draw_states(_DRAWS, np.random.default_rng(0))
     counts = dict(zip(stop.filtered.network.species, states.T, strict=True))

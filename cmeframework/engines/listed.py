@@ -120,12 +120,23 @@ class ListEngine(Engine):
         assert isinstance(distribution, SparseDistribution), "it goes back to the engine that made it"
         return _product(distribution, message.log_values(distribution.states))[0]
 
+    def restart(self, distribution: Distribution) -> Distribution:
+        assert isinstance(distribution, SparseDistribution), "it goes back to the engine that made it"
+        landing = self.settings.space.network.restart(distribution.time).apply(distribution.states)
+        states, probabilities = merged(landing, distribution.probabilities)
+        return replace(distribution, states=states, probabilities=probabilities)
+
     def log_likelihoods(
         self, reading: Reading | None, states: np.ndarray, message: Message | None = None
     ) -> np.ndarray:
         """log(reading × message) at rows of counts. `None` stands for 1."""
         logs = log_likelihoods(reading.factors if reading else (), self.settings.space.network, states)
         return logs if message is None else logs + message.log_values(states)
+
+
+def with_idle_counters(states: np.ndarray, network: ReactionNetwork) -> np.ndarray:
+    """Rows of counts of the other species, followed by counters at 0."""
+    return np.pad(states, [(0, 0), (0, len(network.counters))])
 
 
 def normalised(probabilities: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from cmeframework.engines.evaluation import Evaluations, Floor
 from cmeframework.engines.forward_backward import ImpossibleReading, forward_pass, past_lost_readings
 from cmeframework.engines.protocol import Engine, Reading
+from cmeframework.engines.reachability import has_void_factor
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.saving import Saved
 from cmeframework.errors import SolverError
@@ -33,6 +34,8 @@ class PointwiseCourse:
 
     def _filtered(self, point: list[float]) -> tuple[float, float, SolverError | None]:
         values = dict(zip(self._names, point, strict=True))
+        if has_void_factor(self._readings, values):
+            return -np.inf, 0.0, None
         readings = [reading.at(values) for reading in self._readings]
 
         def filtered(engine: Engine) -> list[tuple[float, float]]:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cmeframework.engines.distribution import Distribution
     from cmeframework.engines.evaluation import Evaluator
     from cmeframework.engines.registry import EngineChoice
+    from cmeframework.model.events import Reset
     from cmeframework.spaces import StateSpace
 
 
@@ -39,6 +40,10 @@ class Settings:
         network = self.space.network
         own = {name: value for name, value in values.items() if name in network.parameters}
         return replace(self, space=self.space.with_network(network.with_parameters(**own)))
+
+    def without_counters(self) -> Settings:
+        """The same for the other species, which alone have a stationary distribution."""
+        return replace(self, space=self.space.without_counters())
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class Reading:
-    """The likelihood of all that was measured at one time: the product of its factors."""
+    """The likelihood of all that was measured at one time: the product of its factors.
+
+    The network's counters restart after it. A row that serves for nothing else has no factors.
+    """
 
     time: float
     factors: tuple[Factor, ...]
@@ -112,6 +120,21 @@ class Message(Protocol):
 
     def log_values(self, states: np.ndarray) -> np.ndarray:
         """Its logarithm, with its true scale, at rows of counts; -inf outside its support."""
+
+
+@dataclass(frozen=True)
+class MappedMessage:
+    """A message as a function of the state before a map of the counts."""
+
+    later: Message
+    reset: Reset
+
+    @property
+    def nbytes(self) -> int:
+        return self.later.nbytes
+
+    def log_values(self, states: np.ndarray) -> np.ndarray:
+        return self.later.log_values(self.reset.apply(states))
 
 
 class Engine(ABC):
@@ -175,6 +198,14 @@ class Engine(ABC):
     def combine(self, distribution: Distribution, message: Message) -> Distribution:
         """The normalised product of a forward distribution and a backward message."""
         raise self._unable("smooth")
+
+    def restart(self, distribution: Distribution) -> Distribution:
+        """The distribution with every counter back at 0. Only networks with counters ask for it."""
+        raise self._unable("restart counters")
+
+    def before_restart(self, message: Message, distribution: Distribution) -> Message:
+        """Carry a message back over the restart of `distribution`."""
+        return MappedMessage(message, self.settings.space.network.restart(distribution.time))
 
     def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
         """A dearer engine that resolves readings whose probability this one has lost, if there is one."""

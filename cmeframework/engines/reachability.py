@@ -57,7 +57,37 @@ def first_impossible(
                 return reading
             box, states = later, later[0][None].astype(np.int64) if (later[0] == later[1]).all() else None
         time, is_stationary = reading.time, False
+        if network.counters:
+            states = states if states is None else StateIndex(network.restart(time).apply(states)).states
+            box, origin = (
+                _with_counters_in(network, box, 0, 0),
+                _with_counters_in(network, origin, -np.inf, 0),
+            )
     return None
+
+
+def has_void_factor(readings: Sequence[Reading], values: Mapping[str, float]) -> bool:
+    """Whether a noise parameter of exactly 0, where a prior's range may end, leaves a reading no weight.
+
+    A law of no width has no density at any count, so a few counts stand for all.
+    """
+    counts = np.arange(_SCANS[0])
+    return any(
+        log_factors([factor], {**values, **dict.fromkeys(factor.species, counts)}, counts.shape).max()
+        == -np.inf
+        and log_factors(
+            [factor], {**values, **nudged, **dict.fromkeys(factor.species, counts)}, counts.shape
+        ).min()
+        > -np.inf
+        for reading in readings
+        for factor in reading.factors
+        if (nudged := {name: 1.0 for name in factor.parameters if values[name] == 0})
+    )
+
+
+def _with_counters_in(network: ReactionNetwork, box: Box, low: float, high: float) -> Box:
+    is_counter = np.isin(network.species, list(network.counters))
+    return np.where(is_counter, low, box[0]), np.where(is_counter, high, box[1])
 
 
 def _start(settings: Settings) -> tuple[np.ndarray | None, Box]:
@@ -142,10 +172,11 @@ def _narrowed(settings: Settings, box: Box, factors: Sequence[Factor]) -> Box:
     for factor in (x for x in factors if len(x.species) == 1):
         k = species.index(factor.species[0])
         for length in _SCANS:
-            counts = np.arange(low[k], min(low[k] + length, high[k] + 1)).astype(np.int64)
+            counts = np.arange(max(low[k] - length, 0), min(low[k] + length, high[k] + 1)).astype(np.int64)
             allowed = counts[log_factors([factor], {species[k]: counts}, counts.shape) > -np.inf]
-            if len(allowed) or len(counts) < length:
+            if len(allowed) or low[k] + length > high[k]:
                 break
+        allowed = allowed[allowed >= low[k]]  # a support that is found below the box ends there
         if not len(allowed):
             low[k], high[k] = 1, 0
         else:

@@ -155,7 +155,7 @@ class TimeIntegrator:
         return self.with_settings(initial=initial)
 
     def solve(self, times: ArrayLike, keep: str = "distributions") -> Solution:
-        """The distribution at each of `times`.
+        """The distribution at each of `times`. A counter counts from the time before.
 
         Parameters
         ----------
@@ -246,6 +246,7 @@ def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
                     interval = engine.forward(current, time)
                 current, stats[time] = interval.end, interval.stats
             distributions[time] = kept_part(replace(current, box=settings.space.sizes), keep)
+            current = engine.restart(current) if settings.space.network.counters else current
             if (memory := memory + distributions[time].nbytes) > settings.max_memory:
                 raise TooLargeError(
                     f"The results up to time {time:g} outgrow max_memory ({settings.max_memory:.2g} bytes). "

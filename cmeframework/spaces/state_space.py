@@ -86,6 +86,14 @@ class StateSpace:
             network, self._sizes, boundary=self._boundary, order=self._order, quantize=self._quantize
         )
 
+    def without_counters(self) -> StateSpace:
+        """The space of the other species."""
+        if (network := self._network.without_counters()) is self._network:
+            return self
+        sizes = {name: size for name, size in self._sizes.items() if name in network.species}
+        order = self._order and [name for name in self._order if name in network.species]
+        return StateSpace(network, sizes, boundary=self._boundary, order=order, quantize=self._quantize)
+
     def generator(self, reactions: Sequence[int] | None = None, time: float = 0.0) -> TTOperator:
         """The operator A of dp/dt = A p on the fixed box, built from the factors of the propensities.
 

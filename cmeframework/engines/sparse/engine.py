@@ -16,14 +16,19 @@ import numpy as np
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.evaluation import ERROR_PER_TOL, Evaluator
 from cmeframework.engines.forward_backward import LostReading
-from cmeframework.engines.listed import ListEngine, SparseDistribution, SparseMessage, normalised
+from cmeframework.engines.listed import (
+    ListEngine,
+    SparseDistribution,
+    SparseMessage,
+    normalised,
+    with_idle_counters,
+)
 from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading, Settings
 from cmeframework.engines.reachability import first_impossible
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.sparse.adaptive.budget import ErrorBudget, SparseVector, StepStats
 from cmeframework.engines.sparse.adaptive.guide import ReadingGuide
 from cmeframework.engines.sparse.adaptive.propagation import propagate
-from cmeframework.engines.sparse.adaptive.rates import Rates
 from cmeframework.engines.sparse.adaptive.start import independent_start, listed
 from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
 from cmeframework.engines.sparse.adaptive.tape import Tape
@@ -103,7 +108,8 @@ class SparseEngine(ListEngine):
         return self._distribution(vector, 0.0, lost + cut, error + ErrorEstimate(truncation=cut))
 
     def stationary(self) -> SparseDistribution:
-        vector, error = stationary_law(self.settings)
+        vector, error = stationary_law(self.settings.without_counters())
+        vector = replace(vector, states=with_idle_counters(vector.states, self._network))
         return self._distribution(vector, 0.0, 0.0, error)
 
     def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
@@ -164,8 +170,7 @@ class SparseEngine(ListEngine):
         try:
             graph = self._spare_graphs.pop()
         except IndexError:
-            rates = Rates.frozen(self._network, 0.0)
-            graph = StateGraph(self.settings.space, rates, self.settings.max_memory, self._max_work)
+            graph = StateGraph.empty(self.settings, self._max_work)
         graph.follow(guide)
         return graph
 

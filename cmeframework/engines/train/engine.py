@@ -10,6 +10,7 @@ import numpy as np
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.initial import initial_factors
 from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading, Settings
+from cmeframework.engines.train import counters
 from cmeframework.engines.train.backward import step_backward
 from cmeframework.engines.train.budget import FINEST_TOL
 from cmeframework.engines.train.distribution import TrainDistribution
@@ -51,8 +52,11 @@ class TrainEngine(Engine):
 
     @one_blas_thread
     def stationary(self) -> Distribution:
-        start = self._independent_start(replace(self.settings, initial=None))
-        return self._distribution(0.0, *stationary_field(start, self.settings))
+        settings = self.settings.without_counters()
+        field, error = stationary_field(self._independent_start(replace(settings, initial=None)), settings)
+        if self.settings.space.network.counters:
+            field = counters.with_idle_counters(field, self.settings.space)
+        return self._distribution(0.0, field, error)
 
     @one_blas_thread
     def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
@@ -109,6 +113,14 @@ class TrainEngine(Engine):
         weights = balancing_logs(front.field.weighted(front.focus).sums.marginals)
         product = front.field.times(_field_of(message).moved(front.field.window), weights, self._tol / 10)
         return self._normalized(distribution, product)
+
+    @one_blas_thread
+    def restart(self, distribution: Distribution) -> Distribution:
+        field = counters.restarted(self._front(distribution).field).rounded(self._tol / 10)
+        return self._distribution(distribution.time, field, distribution.error)
+
+    def before_restart(self, message: Message, distribution: Distribution) -> Message:
+        return counters.before_restart(_field_of(message), self._front(distribution).field.window)
 
     def _independent_start(self, settings: Settings) -> Field:
         marginals = initial_factors(settings)

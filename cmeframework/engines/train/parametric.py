@@ -10,6 +10,7 @@ import numpy as np
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.initial import initial_factors
 from cmeframework.engines.protocol import Reading, Settings
+from cmeframework.engines.train.counters import restarted
 from cmeframework.engines.train.field import Field
 from cmeframework.engines.train.propagation import Propagator
 from cmeframework.engines.train.start import adopted_field, independent_field, spanning_states
@@ -58,6 +59,7 @@ class JointFilter:
                 "within the priors. Check the row, the initial counts, and whether the observation model "
                 "allows for noise."
             )
+        weighed = restarted(weighed) if weighed.window.layout.network.counters else weighed
         self.front = Front(reading.time, weighed.balanced().rounded(self._tol / 3))
 
     def table(self) -> NodeTable:

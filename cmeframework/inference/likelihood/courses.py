@@ -25,7 +25,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """One trajectory's readings, at distinct, increasing times, and its experiment's conditions."""
+    """One trajectory's readings, at distinct, increasing times, and its experiment's conditions.
+
+    A row in which nothing was measured is a reading only if there are counters, which restart after it.
+    """
 
     readings: tuple[Reading, ...]
     initial: Initial
@@ -37,6 +40,11 @@ class Course:
     def end(self) -> float:
         """The time of the last reading."""
         return self.readings[-1].time if self.readings else 0.0
+
+    @property
+    def informative(self) -> tuple[Reading, ...]:
+        """The readings up to the last that measures something: all that the likelihood depends on."""
+        return self.readings[: max((k + 1 for k, x in enumerate(self.readings) if x.factors), default=0)]
 
     def integrator(self, shared: TimeIntegrator) -> TimeIntegrator:
         """The shared integrator under this course's conditions."""
@@ -60,7 +68,13 @@ def table_courses(table: Table, parts: Sequence[Observed], network: ReactionNetw
     warn_of_pooled_cells(table, [part.measured for part in parts])
     parameters = of_network(table.parameters, network)
     return [
-        Course(_readings(table, parts, rows, name), table.initial, parameters, table.label(name), rows)
+        Course(
+            tuple(x for x in _readings(table, parts, rows, name) if x.factors or network.counters),
+            table.initial,
+            parameters,
+            table.label(name),
+            rows,
+        )
         for name, rows in table.trajectories().items()
     ]
 
@@ -78,9 +92,8 @@ def _readings(
             for part in parts
             if part.measured[row]
         )
-        if factors:
-            label, *others = labels.values()
-            readings.append(
-                Reading(time, factors, label + (f" and {len(others)} more at that time" if others else ""))
-            )
+        label, *others = labels.values()
+        readings.append(
+            Reading(time, factors, label + (f" and {len(others)} more at that time" if others else ""))
+        )
     return tuple(readings)

@@ -66,9 +66,9 @@ class Likelihood:
             longest = max(courses, key=lambda course: course.end)
             choices = own.engine_choices(longest.end, longest.readings, batched=True)
             self._terms += [
-                SwitchingEvaluator(choices, partial(course_evaluator, self.names, c.readings))
+                SwitchingEvaluator(choices, partial(course_evaluator, self.names, c.informative))
                 for c in courses
-                if c.readings
+                if c.informative
             ]
         self.courses = None if any(table.snapshots for table, _ in self._tables) else found
 

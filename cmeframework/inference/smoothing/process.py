@@ -78,6 +78,11 @@ class SmoothedProcess:
             for piece in self._pieces(end):
                 states = piece.cross(states, rng, jumps)
                 advance(piece.end - piece.start.time)
+                if piece.reading and self._network.counters and piece.end < end:
+                    # Just after the row, which sees the counters before they restart.
+                    before, states = states, self._network.restart(piece.end).apply(states)
+                    moved = np.flatnonzero((states != before).any(axis=1))
+                    jumps.append((moved, np.full(len(moved), np.nextafter(piece.end, np.inf)), states[moved]))
         path, time, counts = map(np.concatenate, zip(*jumps, strict=True))
         order = np.argsort(path, kind="stable")
         path, time, counts = path[order], time[order], counts[order]
@@ -263,7 +268,7 @@ class _Piece:
 
 def _stops_at(engine: Engine, start: Stop, times: list[float], guide: Reading | None) -> list[Stop]:
     """A forward solve from a stop through `times`, towards a reading that is not weighed in."""
-    stops = [start]
+    stops = [Stop(None, None, start.onward, 0.0)]
     for time in times:
         interval = engine.forward(stops[-1].filtered, time, guide)
         stops.append(Stop(interval, guide if guide and guide.time == time else None, interval.end, 0.0))

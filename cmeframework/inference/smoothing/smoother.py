@@ -145,6 +145,10 @@ class _Job:
             log_likelihood = SnapshotLikelihood(
                 self.integrator, self.table, self.parts, ()
             ).at_known_parameters()
+            if self.integrator.network.counters:  # a cell that is measured once counts from time 0
+                unmeasured = Course((), None, {}, self.label, np.arange(len(data)))
+                found = replace(self, course=unmeasured).estimate(kind, times, keep)
+                return replace(found, log_likelihood=log_likelihood)
             population = vars(self.integrator.solve(times, keep))
             return StateEstimate(**population, kind=kind, log_likelihood=log_likelihood, data=data)
         asked = np.unique(times).tolist()
@@ -207,10 +211,10 @@ def _branches(done: Pass, times: list[float], before: bool) -> Iterator[Distribu
             yield done.engine.start()
             continue
         if last != base:
-            base, current = last, replace(done.stops[last].filtered, error=errors[last])
+            base, current = last, replace(done.stops[last].onward, error=errors[last])
         if time > current.time:
             current = done.engine.forward(current, time).end
-        yield current
+        yield current if time > stop_times[last] else replace(done.stops[last].filtered, error=errors[last])
 
 
 def _stats(done: Pass, times: list[float]) -> dict[float, dict[str, float]]:

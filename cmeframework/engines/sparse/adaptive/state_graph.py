@@ -15,6 +15,7 @@ from cmeframework.spaces.state_index import ABSENT, StateIndex
 from cmeframework.tt.compiled import kernel
 
 if TYPE_CHECKING:
+    from cmeframework.engines.protocol import Settings
     from cmeframework.spaces import StateSpace
 
 Guide = Callable[[np.ndarray], np.ndarray]
@@ -43,6 +44,11 @@ class StateGraph:
         # The factor allows for the spare capacity of the arrays, and for their copies while they grow.
         self.most_states = int(max_memory / (3 * (8 * species + 12 * reactions + 80)))
         self._restart(np.empty((0, species), dtype=np.int64))
+
+    @classmethod
+    def empty(cls, settings: Settings, max_work: float | None = None) -> StateGraph:
+        """A graph with no states yet, at the rates of time 0."""
+        return cls(settings.space, Rates.frozen(settings.space.network, 0.0), settings.max_memory, max_work)
 
     def __len__(self) -> int:
         return len(self.index)

@@ -49,9 +49,10 @@ class StationaryStart:
 
     def __init__(self, settings: Settings, names: Sequence[str], states: np.ndarray) -> None:
         self._settings, self._names, self.states = settings, names, states
-        network = settings.space.network
+        space = settings.space.without_counters()
+        network, states = space.network, states[:, : len(space.network.species)]
         self._generator = generator = BatchedGenerator(
-            FactoredPropensities(Jumps(settings.space), network.propensities, names), states, with_sink=True
+            FactoredPropensities(Jumps(space), network.propensities, names), states, with_sink=True
         )
         self._inner = (generator.targets < len(generator)) & (generator.targets != generator.sources)
         if len(states):

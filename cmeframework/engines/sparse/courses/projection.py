@@ -122,8 +122,9 @@ class Projection:
                 return ObservationUpdate(
                     network, landing, np.where(jumps.outside(landing), ABSENT, 0), 1, reading
                 )
+            onward = network.restart(reading.time).apply(landing) if reading and network.counters else landing
             return ObservationUpdate(
-                network, landing, generators[i].index.find(landing), len(generators[i]) + 1, reading
+                network, landing, generators[i].index.find(onward), len(generators[i]) + 1, reading
             )
 
         return cls(

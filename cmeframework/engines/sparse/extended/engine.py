@@ -72,16 +72,14 @@ class ExtendedEngine(Engine):
     def __init__(self, settings: Settings, depth: float, division: int, max_work: float) -> None:
         super().__init__(settings)
         self._network, self._depth, self._division = settings.space.network, depth, division
-        rates = Rates.frozen(self._network, 0.0)
-        self._new_graph = partial(StateGraph, settings.space, rates, settings.max_memory)
         self.work, self.max_work = 0.0, max_work
         self.ahead: Reading | None = None  # the last that was aimed at, for messages
 
     def start(self) -> Distribution:
-        return self._distribution(0.0, LogVector(*log_start(self.settings, self._new_graph(), self._depth)))
+        return self._distribution(0.0, LogVector(*log_start(self.settings, self._depth)))
 
     def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
-        vector, graph, self.ahead = _vector(start), self._new_graph(), ahead
+        vector, graph, self.ahead = _vector(start), StateGraph.empty(self.settings), ahead
         graph.follow(ReadingGuide(self._network, ahead, vector.states, support_only=True) if ahead else None)
         resets = {reset.time: reset for reset in self._network.resets}
         tape: list[Callable[[LogVector], LogVector]] = []  # each carries a message back over one step
@@ -111,6 +109,10 @@ class ExtendedEngine(Engine):
 
     def combine(self, distribution: Distribution, message: Message) -> Distribution:
         return self._product(distribution, message.log_values(_vector(distribution).states))[0]
+
+    def restart(self, distribution: Distribution) -> Distribution:
+        vector, reset = _vector(distribution), self._network.restart(distribution.time)
+        return self._distribution(distribution.time, _merged(reset.apply(vector.states), vector.logs))
 
     def _distribution(self, time: float, vector: LogVector) -> LogDistribution:
         probabilities = np.exp(vector.logs)

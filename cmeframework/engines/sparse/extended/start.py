@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from cmeframework.engines.listed import with_idle_counters
 from cmeframework.engines.protocol import Settings
 from cmeframework.engines.sparse.adaptive.chain import Chain
 from cmeframework.engines.sparse.adaptive.implicit import factorised
@@ -20,13 +21,14 @@ _BULK = 1e-10  # stationary probabilities above this are known to many digits fr
 _RESOLVED = 1e-200  # of the largest entry of a solve in doubles; leaves room for the rates around it
 
 
-def log_start(settings: Settings, graph: StateGraph, depth: float) -> tuple[np.ndarray, np.ndarray]:
+def log_start(settings: Settings, depth: float) -> tuple[np.ndarray, np.ndarray]:
     """The states that are more likely at time 0 than exp(-depth), and their log-probabilities."""
-    initial = settings.initial
+    initial, network = settings.initial, settings.space.network
     if isinstance(initial, str):
-        return _stationary(settings, graph, depth)
+        states, logs = _stationary(settings.without_counters(), depth)
+        return with_idle_counters(states, network), logs
     if initial is None or isinstance(initial, Mapping):
-        return _independent({**settings.space.network.initial_counts, **(initial or {})}, graph, depth)
+        return _independent({**network.initial_counts, **(initial or {})}, StateGraph.empty(settings), depth)
     vector = listed(initial, settings)
     return vector.states, np.log(vector.probabilities)
 
@@ -50,8 +52,8 @@ def _independent(starts: Mapping[str, Any], graph: StateGraph, depth: float) -> 
     return states[inside], logs[inside]
 
 
-def _stationary(settings: Settings, graph: StateGraph, depth: float) -> tuple[np.ndarray, np.ndarray]:
-    bulk = stationary_law(replace(settings, tol=_BULK**3))[0]
+def _stationary(settings: Settings, depth: float) -> tuple[np.ndarray, np.ndarray]:
+    graph, bulk = StateGraph.empty(settings), stationary_law(replace(settings, tol=_BULK**3))[0]
     kept = bulk.probabilities > _BULK
     core, size = graph.add(bulk.states[kept]), 2 * len(bulk.states)
     while True:
