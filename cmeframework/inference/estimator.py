@@ -142,7 +142,7 @@ class PosteriorEstimator:
 
     def _fit(self, data: Data, executor: Any, checkpoint: PathLike | None, needs: Sequence[str]) -> Posterior:
         """`needs` names those of the two aids that the method has to use."""
-        allowed = working_in_batches(self._allowed, needs)
+        allowed, data = working_in_batches(self._allowed, needs), list(tables(data))
         likelihood = self._likelihood(data, executor)
         may_outgrow = len(self._allowed) > 1 and likelihood.engine != "tt"
         source = likelihood if executor is None else spread(likelihood, executor)
@@ -167,7 +167,7 @@ class PosteriorEstimator:
         if journal:
             stats["from_checkpoint"] = journal.replayed
         engine = "tt" if method == "joint" else source.engine
-        return self._posterior(data, replace(fit, stats=stats), method, engine)
+        return self._posterior(likelihood, replace(fit, stats=stats), method, engine)
 
     def log_likelihood(self, data: Data, values: Mapping[str, ArrayLike] | ArrayLike) -> Any:
         """log p(data | values), with all normalising constants; -inf where the data are impossible.
@@ -241,6 +241,7 @@ class PosteriorEstimator:
         return self._priors.log_prior(points) + FreeVariables(self._priors).log_volume(points)
 
     def _point_estimate(self, data: Data, with_prior: bool) -> PointEstimate:
+        data = list(tables(data))
         likelihood = self._likelihood(data)
         with self._posed(data, likelihood, likelihood.focused(self._log_weight)) as (problem, _):
             peaks = find_peaks(problem, self._rng())
@@ -290,7 +291,7 @@ class PosteriorEstimator:
             Smoother(self._integrator, self._observation).filter(Experiment(data, parameters=values))
             raise
 
-    def _posterior(self, data: Data, fit: Fit, method: str, engine: str) -> Posterior:
+    def _posterior(self, likelihood: Likelihood, fit: Fit, method: str, engine: str) -> Posterior:
         network, doubts = self._integrator.network, list(fit.doubts)
         if not fit.error.excess <= 1:
             doubts.append(
@@ -309,7 +310,7 @@ class PosteriorEstimator:
             "options": self._options,
             "integrator": plain_settings(self._integrator.settings),
             "observation": repr(self._observation),
-            "data": measurements_digest(data, self._observation, network, self._priors.names),
+            "data": measurements_digest(likelihood.tables),
         }
         return Posterior(
             fit.density,

@@ -37,7 +37,8 @@ class Predictive:
     data : DataFrame
         The measurements: `time`, `trajectory` if there is one, and `columns`.
     replicates : DataFrame
-        The same rows for each `draw`, with cells empty where the data's are.
+        The same rows for each `draw`, with cells empty where the data's are. If a reading is named
+        `draw`, that column is `draw_`.
     columns : tuple of str
     is_snapshots : bool
     """
@@ -56,13 +57,17 @@ class Predictive:
         checked_choice("statistic", statistic, ("mean", "std"))
         tables = {}
         for column in self.columns:
-            replicated = self.replicates.groupby(["time", "draw"])[column].agg(statistic).unstack()
+            replicated = self.replicates.groupby(["time", self._draw])[column].agg(statistic).unstack()
             table = replicated.quantile([tail, 0.5, 1 - tail], axis=1).T.set_axis(
                 ["lower", "median", "upper"], axis=1
             )
             table.insert(0, "observed", self.data.groupby("time")[column].agg(statistic))
             tables[column] = table.dropna()
         return pd.concat(tables, names=["column", "time"])
+
+    @property
+    def _draw(self) -> str:
+        return str(self.replicates.columns[0])
 
     def plot(self, *columns: str, **options: Any) -> Any:
         """Draw the data over the bands of the replicates."""
@@ -73,7 +78,7 @@ class Predictive:
     def __repr__(self) -> str:
         bands = self.bands()
         inside = bands["observed"].between(bands["lower"], bands["upper"]).sum()
-        draws = self.replicates["draw"].nunique()
+        draws = self.replicates[self._draw].nunique()
         return (
             f"<Predictive of {draws} draws: {inside} of {len(bands)} observed means lie in their 90% bands>"
         )
@@ -105,7 +110,10 @@ def replicate(
     layout = {"time": table.times}
     if not table.snapshots and table.find("trajectory") is not None:
         layout["trajectory"] = table.column("trajectory").to_numpy()
-    stacked = {"draw": np.repeat(np.arange(len(draws)), len(table.times))}
+    numbering = "draw"
+    while numbering in measured:
+        numbering += "_"
+    stacked = {numbering: np.repeat(np.arange(len(draws)), len(table.times))}
     stacked |= {name: np.tile(cells, len(draws)) for name, cells in layout.items()}
     for name, cells in measured.items():
         stacked[name] = np.where(pd.isna(cells), np.nan, [each[name] for each in replicates]).ravel()
@@ -122,7 +130,7 @@ def _simulated_states(integrator: TimeIntegrator, table: Table, rng: np.random.G
 
     def paths(times: np.ndarray, count: int) -> np.ndarray:
         frame = solve.simulate(network, times, paths=count, seed=int(rng.integers(2**32)), initial=initial)
-        return frame[list(network.species)].to_numpy().reshape(count, len(times), -1)
+        return frame.iloc[:, 2:].to_numpy().reshape(count, len(times), -1)
 
     times, when = np.unique(table.times, return_inverse=True)
     states = np.empty((len(when), len(network.species)), dtype=np.int64)

@@ -7,6 +7,7 @@ from scipy import stats
 import cmeframework as cme
 from cmeframework.inference.data.identity import measurements_digest
 from cmeframework.inference.likelihood.courses import courses
+from cmeframework.inference.likelihood.total import Likelihood
 from tests.births import DATA, births, estimator
 
 pytestmark = pytest.mark.filterwarnings("error::cmeframework.CMEWarning")
@@ -43,7 +44,7 @@ def test_columns_measured_in_separate_rows_are_no_repeats():
 
 
 def digest(data, noise=NOISE):
-    return measurements_digest(data, noise, births(), ["k"])
+    return measurements_digest(Likelihood(estimator().integrator, noise, data, ["k"]).tables)
 
 
 def test_the_digest_counts_equal_cells():
@@ -66,3 +67,34 @@ def test_a_wrong_seed_is_named():
         cme.simulate_data(births(), NOISE, [1], seed=-1)
     with pytest.raises(cme.ModelError, match="`seed`"):
         integrator.solve(1).at(1).sample(3, seed=0.5)
+
+
+def test_a_fit_parses_each_column_once(monkeypatch):
+    parsed, to_numeric = [], pd.to_numeric
+    monkeypatch.setattr(
+        pd, "to_numeric", lambda cells, **how: parsed.append(cells.name) or to_numeric(cells, **how)
+    )
+    estimator().fit(DATA)
+    assert parsed == ["time", "X"]
+
+
+def made_at_rate_k(name):
+    return cme.ReactionNetwork({name: 1000}, {"k": 1}, [cme.Reaction(f"0 -> {name}", rate="k")])
+
+
+@pytest.mark.parametrize("name", ["time", "trajectory"])
+def test_simulated_data_do_not_take_a_species_for_the_column_of_its_name(name):
+    network = cme.ReactionNetwork({name: 1000}, {}, [cme.Reaction(f"0 -> {name}", rate=0)])
+    with pytest.raises(cme.ModelError, match="holds no measurement"):
+        cme.simulate_data(network, cme.ExactObservation([name]), [1, 2])
+    network = network.with_observables(seen=name)
+    assert cme.simulate_data(network, cme.ExactObservation(["seen"]), [1, 2])["seen"].tolist() == [1000] * 2
+
+
+def test_a_species_named_draw_has_a_predictive_check():
+    priors = cme.ParameterSpace({"k": stats.gamma(2)})
+    integrator = cme.TimeIntegrator(cme.StateSpace(made_at_rate_k("draw")))
+    fitter = cme.PosteriorEstimator(integrator, priors, cme.ExactObservation(["draw"]))
+    data = pd.DataFrame({"time": [1, 2], "draw": [1001, 1002]})
+    check = fitter.predictive(fitter.fit(data), data, draws=20)
+    assert check.replicates["draw_"].nunique() == 20 and check.bands()["median"].between(1000, 1005).all()

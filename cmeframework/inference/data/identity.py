@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cmeframework.inference.data.tables import Data, Experiment, Snapshots, tables
-from cmeframework.inference.observation.conditions import observed_columns
+from cmeframework.inference.data.tables import Data, Experiment, Snapshots, Table
 
 if TYPE_CHECKING:
-    from cmeframework.inference.observation.base import ObservationModel
-    from cmeframework.model import ReactionNetwork
+    from cmeframework.inference.observation.factors import Observed
 
 
 class DataCopy:
@@ -32,15 +30,13 @@ class DataCopy:
         )
 
 
-def measurements_digest(
-    data: Data, observation: ObservationModel, network: ReactionNetwork, inferred: Sequence[str]
-) -> str:
+def measurements_digest(observed: Sequence[tuple[Table, Sequence[Observed]]]) -> str:
     """A digest of the readings that a likelihood counts, whatever their order and their model."""
     readings = [np.empty(0, dtype=np.uint64)]
-    for table in tables(data):
+    for table, parts in observed:
         counted = {
             table.find(name): _hashes(table.times[part.measured], cells[part.measured])
-            for part in observed_columns(table, observation, network, inferred)
+            for part in parts
             for name, cells in part.columns.items()
             if name.casefold() not in ("time", "trajectory")
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -77,9 +78,6 @@ class Experiment:
         object.__setattr__(self, "parameters", values)
 
 
-Data: TypeAlias = pd.DataFrame | Snapshots | Experiment | Sequence[pd.DataFrame | Snapshots | Experiment]
-
-
 @dataclass(frozen=True, eq=False)
 class Table:
     """One frame with valid times, and the conditions under which it was measured."""
@@ -130,6 +128,15 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """A column as finite numbers, with NaN for its empty cells."""
+        if name not in self._parsed:
+            self._parsed[name] = self._parse(name)
+        return self._parsed[name].copy()
+
+    @cached_property
+    def _parsed(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _parse(self, name: str) -> np.ndarray:
         cells = self.column(name)
         if cells.dtype.kind in "mMc":
             raise DataError(f"Column {name!r}{self.place} holds {cells.dtype}. Convert it to real numbers.")
@@ -164,9 +171,15 @@ class Table:
         return f"row {self.frame.index[position]}{when}{self.place}"
 
 
+DataSet: TypeAlias = pd.DataFrame | Snapshots | Experiment | Table
+Data: TypeAlias = DataSet | Sequence[DataSet]
+
+
 def tables(data: Data, path: tuple[Hashable, ...] = ()) -> Iterator[Table]:
-    """Every frame in `data`, however it is wrapped."""
-    if isinstance(data, pd.DataFrame):
+    """Every frame in `data`, however it is wrapped. A table that has been checked passes as it is."""
+    if isinstance(data, Table):
+        yield data
+    elif isinstance(data, pd.DataFrame):
         yield Table.of(data, path)
     elif isinstance(data, Snapshots):
         yield replace(Table.of(data.frame, path), snapshots=True)

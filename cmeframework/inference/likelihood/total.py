@@ -41,6 +41,7 @@ class Likelihood:
     Attributes
     ----------
     names : tuple of str
+    tables : list of (Table, list of Observed)
     courses : list of Course, or None if the data hold snapshots
     """
 
@@ -52,12 +53,12 @@ class Likelihood:
         for name in self.names:
             if name not in names_in(observation, "parameters"):
                 network.check_inferable(name)
-        self._tables = [
+        self.tables = [
             (table, observed_columns(table, observation, network, names)) for table in tables(data)
         ]
         self._terms: list[_Term] = []
         found: list[Course] = []
-        for table, parts in self._tables:
+        for table, parts in self.tables:
             own = under_conditions(integrator, table.initial, table.parameters)
             if table.snapshots:
                 self._terms.append(SnapshotLikelihood(own, table, parts, self.names))
@@ -70,7 +71,7 @@ class Likelihood:
                 for c in courses
                 if c.informative
             ]
-        self.courses = None if any(table.snapshots for table, _ in self._tables) else found
+        self.courses = None if any(table.snapshots for table, _ in self.tables) else found
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """NaN, with a warning, at points that cannot be afforded; an error if none can."""
@@ -129,8 +130,8 @@ class Likelihood:
 
     def digest(self) -> str:
         """Of the network, the solver's settings and the data."""
-        return problem_digest(self._integrator, self.names, self._tables)
+        return problem_digest(self._integrator, self.names, self.tables)
 
     def noise_responses(self, points: np.ndarray) -> np.ndarray:
         """Some answers of the observation model at these points, by which to know it again."""
-        return noise_responses(self._tables, [dict(zip(self.names, x, strict=True)) for x in points.tolist()])
+        return noise_responses(self.tables, [dict(zip(self.names, x, strict=True)) for x in points.tolist()])

@@ -13,6 +13,7 @@ from cmeframework.arguments import checked_count, checked_rng, checked_times
 from cmeframework.errors import ModelError
 from cmeframework.inference.observation.base import ObservationModel
 from cmeframework.inference.observation.factors import observers
+from cmeframework.spelling import LAYOUT_COLUMNS
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -57,8 +58,12 @@ def simulate_data(
         ],
         ignore_index=True,
     )
-    states = paths[list(network.species)].to_numpy()
+    states = paths.iloc[:, 2:].to_numpy()  # by position, since a species may be named `time`
     readings = draw_readings(observation, network, states, paths["time"].to_numpy(), rng)
+    for name in readings.keys() & LAYOUT_COLUMNS:
+        raise ModelError(
+            f"A column named {name!r} holds no measurement. Measure an observable that equals it."
+        )
     return paths[["time"] if trajectories is None else ["trajectory", "time"]].assign(**readings)
 
 
