@@ -1,6 +1,8 @@
 """From measurements to hidden states and to the posterior of the parameters."""
 
 from cmeframework.inference.data.tables import Experiment, Snapshots
+from cmeframework.inference.design.planner import Design
+from cmeframework.inference.design.profile import Profile
 from cmeframework.inference.estimator import PosteriorEstimator
 from cmeframework.inference.observation.base import ObservationModel
 from cmeframework.inference.observation.models import (
@@ -21,6 +23,7 @@ from cmeframework.inference.smoothing.smoother import Smoother
 
 __all__ = [
     "BinomialObservation",
+    "Design",
     "ExactObservation",
     "Experiment",
     "GaussianObservation",
@@ -33,6 +36,7 @@ __all__ = [
     "Posterior",
     "PosteriorEstimator",
     "Predictive",
+    "Profile",
     "SmoothedProcess",
     "Smoother",
     "Snapshots",

@@ -15,6 +15,9 @@ from cmeframework.arguments import checked_choice, checked_count
 from cmeframework.errors import CMEWarning, ModelError
 from cmeframework.inference.data.identity import DataCopy, measurements_digest
 from cmeframework.inference.data.tables import Data, Experiment, tables
+from cmeframework.inference.design.gradient import gradient_at
+from cmeframework.inference.design.planner import Design, Planner, full_point, named_values
+from cmeframework.inference.design.profile import Profile, profile_likelihood
 from cmeframework.inference.likelihood.checkpoint import PROBLEM, Checkpoint
 from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.inference.likelihood.workers import spread
@@ -40,6 +43,7 @@ from cmeframework.spaces.parameter_space import ParameterSpace, points_of
 from cmeframework.tt.threads import one_blas_thread
 
 if TYPE_CHECKING:
+    import pandas as pd
     from numpy.typing import ArrayLike
 
     from cmeframework.engines.saving import Resumable
@@ -182,12 +186,102 @@ class PosteriorEstimator:
         """
         names = tuple(values.keys()) if hasattr(values, "keys") else self._priors.names
         points = points_of(names, values)
-        last = self._last
-        if last is None or last[1].names != names or not last[0].matches(data):
-            self._last = last = DataCopy(data), Likelihood(self._integrator, self._observation, data, names)
         shape = points.shape[:-1]
-        logs = last[1](points.reshape(int(np.prod(shape)), len(names)))
+        logs = self._kept_likelihood(data, names)(points.reshape(int(np.prod(shape)), len(names)))
         return logs.reshape(shape) if shape else float(logs[0])
+
+    def gradient(self, data: Data, values: Mapping[str, float] | ArrayLike | None = None) -> pd.Series:
+        """The gradient of the log-likelihood, in the parameters themselves.
+
+        It has an entry for each parameter with a prior, and for any other in `values`. Those left out of
+        `values` keep the network's. Where the engine has no backward pass, the entry comes from differences,
+        and the result's name and `attrs["by_differences"]` say so.
+        """
+        given = named_values(self._priors.names, {} if values is None else values)
+        names = tuple(dict.fromkeys([*self._priors.names, *given]))
+        point = full_point(names, given, self._integrator.network.parameters)
+        return gradient_at(self._kept_likelihood(data, names), self._priors, point)
+
+    def profile(self, data: Data, name: str, *, start: PointEstimate | None = None) -> Profile:
+        """The highest log-likelihood at each value of one parameter, within the bounds of the priors.
+
+        `start` is the result of `maximum_likelihood`, which saves a search for each further profile.
+        """
+        self._priors.index(name)
+        return profile_likelihood(self, self._kept_likelihood(data, self._priors.names), data, name, start)
+
+    def fisher_information(
+        self,
+        cells: Any,
+        values: Mapping[str, float] | None = None,
+        *,
+        posterior: Posterior | None = None,
+        conditions: Mapping[str, Mapping[str, Any]] | None = None,
+        trajectories: int | None = None,
+        points: int = 16,
+        draws: int = 400,
+    ) -> pd.DataFrame:
+        """The information that a design is expected to give, in the logarithms of the parameters with priors.
+
+        Its inverse is the covariance of their estimates. `attrs["undetermined"]` names the combinations that
+        the design cannot determine, as does a warning. `attrs["standard_error"]` holds the sampling error of
+        each entry, which is 0 unless data had to be simulated.
+
+        Parameters
+        ----------
+        cells : mapping, Series, data, or a sequence of times
+            The number of cells at each time, or at each (condition, time); or data, whose rows and
+            experiments give the design; or, with `trajectories`, the times at which each is read.
+        values : mapping, optional
+            Parameter values in place of the network's.
+        posterior : Posterior, optional
+            Average over `points` parameter values that represent it.
+        conditions : mapping, optional
+            For each name, its known parameter values and initial counts: ``{"low": {"dose": 1}}``.
+        trajectories : int, optional
+            The number of time courses, under each of the conditions.
+        draws : int
+            How many time courses to simulate for the estimate.
+        """
+        posterior = posterior and self._checked(posterior)
+        planner = Planner(self, values, posterior, conditions, points, draws, self._rng())
+        return planner.information(cells, trajectories)
+
+    def best_design(
+        self,
+        times: Any,
+        cells: int | None = None,
+        criterion: str = "D",
+        *,
+        parameters: Sequence[str] | None = None,
+        measured: Any = None,
+        values: Mapping[str, float] | None = None,
+        posterior: Posterior | None = None,
+        conditions: Mapping[str, Mapping[str, Any]] | None = None,
+        trajectories: int | None = None,
+        points: int = 16,
+        draws: int = 400,
+    ) -> Design:
+        """How to share `cells` among the times, and the conditions if any, for the most precise estimates.
+
+        Parameters
+        ----------
+        times : sequence of float, or mapping
+            The times to choose from. With `trajectories`, a sequence of times for each schedule's name.
+        criterion : {"D", "A", "E"}
+            Minimise the determinant, the trace or the largest eigenvalue of the logarithms' covariance.
+        parameters : sequence of str, optional
+            Those that matter. The others are still estimated.
+        measured : mapping or data, optional
+            The cells at each time that were measured already, or the data themselves.
+        trajectories : int, optional
+            Share so many time courses instead of cells.
+        values, posterior, conditions, points, draws
+            As for `fisher_information`. With a posterior, the criterion is averaged over it.
+        """
+        posterior = posterior and self._checked(posterior)
+        planner = Planner(self, values, posterior, conditions, points, draws, self._rng())
+        return planner.best(times, cells, trajectories, criterion, parameters, measured)
 
     def maximum_likelihood(self, data: Data) -> PointEstimate:
         """The values within the bounds that make the data most probable, with standard errors."""
@@ -229,6 +323,12 @@ class PosteriorEstimator:
         if not isinstance(posterior, Posterior) or set(posterior.names) != set(self._priors.names):
             raise ModelError(f"The first argument must be a posterior of {', '.join(self._priors.names)}.")
         return posterior
+
+    def _kept_likelihood(self, data: Data, names: tuple[str, ...]) -> Likelihood:
+        last = self._last
+        if last is None or last[1].names != names or not last[0].matches(data):
+            self._last = last = DataCopy(data), Likelihood(self._integrator, self._observation, data, names)
+        return last[1]
 
     def _likelihood(self, data: Data, executor: Any = None) -> Likelihood:
         integrator = self._integrator

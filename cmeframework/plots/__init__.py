@@ -3,6 +3,18 @@
 from cmeframework.plots.checks import predictive
 from cmeframework.plots.counts import distribution, first_passage, ranks, solution
 from cmeframework.plots.parameters import corner
+from cmeframework.plots.planning import design, profile, sensitivities
 from cmeframework.plots.states import smoothed
 
-__all__ = ["corner", "distribution", "first_passage", "predictive", "ranks", "smoothed", "solution"]
+__all__ = [
+    "corner",
+    "design",
+    "distribution",
+    "first_passage",
+    "predictive",
+    "profile",
+    "ranks",
+    "sensitivities",
+    "smoothed",
+    "solution",
+]

@@ -4,6 +4,7 @@ from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.protocol import ErrorEstimate
 from cmeframework.solve.integrator import SizeEstimate, TimeIntegrator
 from cmeframework.solve.passage import FirstPassage
+from cmeframework.solve.sensitivities import Sensitivities
 from cmeframework.solve.simulation import simulate
 from cmeframework.solve.solution import Solution
 
@@ -11,6 +12,7 @@ __all__ = [
     "Distribution",
     "ErrorEstimate",
     "FirstPassage",
+    "Sensitivities",
     "SizeEstimate",
     "Solution",
     "TimeIntegrator",

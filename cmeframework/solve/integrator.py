@@ -23,6 +23,7 @@ from cmeframework.solve.digest import KEEP, kept_part
 from cmeframework.solve.feasibility import refuse_hopeless
 from cmeframework.solve.passage import FirstPassage, first_passage
 from cmeframework.solve.record import plain_settings
+from cmeframework.solve.sensitivities import Sensitivities, sensitivities
 from cmeframework.solve.size import estimate_workload, free_species
 from cmeframework.solve.solution import Solution, warn_of_loss
 from cmeframework.spaces import StateSpace
@@ -175,6 +176,10 @@ class TimeIntegrator:
         solution = first_that_fits(choices, task)
         warn_of_loss(solution.lost_mass.max(), until, self._settings)
         return solution
+
+    def sensitivities(self, times: ArrayLike, parameters: Sequence[str] | None = None) -> Sensitivities:
+        """Derivatives of means, standard deviations and probabilities, in these parameters or in all."""
+        return sensitivities(self, times, parameters)
 
     def solve_backward(self, terminal: str, until: float, states: ArrayLike, time: float = 0.0) -> np.ndarray:
         """Solve the backward equation: the mean of `terminal` at `until`, given the state at `time`.

@@ -34,7 +34,9 @@ def sample_from_likelihood(
     states = np.stack(arrays, axis=-1).reshape(-1, len(arrays))
     _, first, rows = np.unique(states, axis=0, return_index=True, return_inverse=True)
     distinct = {name: array.ravel()[first] for name, array in zip(counts, arrays, strict=True)}
-    density = partial(_density, lambda reading: log_likelihood({columns[0]: reading}, distinct), len(first))
+    density = partial(
+        density_table, lambda reading: log_likelihood({columns[0]: reading}, distinct), len(first)
+    )
     for reach in np.multiply(_REACHES, np.abs(states).max() + 5):
         try:
             readings, width, masses = _on_whole_numbers(density, reach) or _on_cells(density, reach)
@@ -53,7 +55,7 @@ def sample_from_likelihood(
     )
 
 
-def _density(log_at: Callable[[Any], np.ndarray], states: int, readings: np.ndarray) -> np.ndarray:
+def density_table(log_at: Callable[[Any], np.ndarray], states: int, readings: np.ndarray) -> np.ndarray:
     """A method is promised one reading at a time, but most give the same for many at once, and faster."""
 
     def one_by_one(some: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What data can tell: gradients, profile likelihoods, Fisher information, and the best next experiment."""
