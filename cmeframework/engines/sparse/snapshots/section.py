@@ -20,9 +20,7 @@ if TYPE_CHECKING:
     from cmeframework.engines.sparse.batched.intervals import Stage
     from cmeframework.engines.sparse.batched.points import Points
 
-_MOST_DIVISIONS = 4096  # steps of order 4 have then reached round-off
-_FAR_SHORT = 1e-3  # while more is lost the states are doubled; after that a fifth more is tried
-_RARE_SLACK = 100.0  # few cells lie in a tail, so their errors may be larger than those of the many
+_MOST_DIVISIONS = 4096
 
 
 @dataclass(frozen=True)
@@ -92,24 +90,19 @@ class SnapshotStage:
                     ]
                 )
             front = rim[visits[rim] >= min(depth / len(rim), visits[rim].max())]
-            index = _surrounded(generator, front, growth=2 if loss > _FAR_SHORT else 1.2)
+            index = _surrounded(generator, front, growth=2 if loss > 1e-3 else 1.2)
 
     def refined(
-        self, laws: np.ndarray, points: Points, cutoff: float, error: float, rarest: float, failed: np.ndarray
+        self, laws: np.ndarray, points: Points, cutoff: float, error: float, failed: np.ndarray
     ) -> tuple[SnapshotStage, np.ndarray]:
-        """With Magnus steps short enough for one chunk; and the laws at the end.
-
-        The probabilities err by `error` in all, and each above `rarest` by a small share of itself.
-        """
+        """With Magnus steps short enough for this `error` in one chunk; and the laws at the end."""
         section = self
         while True:
             result = section.run(laws, points, cutoff, failed)
             if not self.stage.factored.varying or section.division > _MOST_DIVISIONS:
                 return section, result
             finer = replace(section, division=2 * section.division).run(laws, points, cutoff, failed)
-            change = np.where(failed[0], 0, np.abs(finer - result))[:-1]
-            relative = (change / (finer[:-1] + rarest)).max(initial=0)
-            ratio = max(change.sum(axis=0).max(), relative / _RARE_SLACK) / error
+            ratio = np.where(failed[0], 0, np.abs(finer - result).sum(axis=0)).max() / error
             if ratio <= 1:
                 return section, result
             section = replace(section, division=int(np.ceil(section.division * min(1.1 * ratio**0.25, 8))))
