@@ -26,6 +26,7 @@ from .model import Reaction as Reaction
 from .model import ReactionNetwork as ReactionNetwork
 from .solve import Distribution as Distribution
 from .solve import Solution as Solution
+from .solve import Stationary as Stationary
 from .solve import TimeIntegrator as TimeIntegrator
 from .solve import simulate as simulate
 from .spaces import ParameterSpace as ParameterSpace

@@ -31,7 +31,7 @@ from cmeframework.inference.methods.choice import (
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import Fit, LogFunction, NoPossibleStart, Problem
 from cmeframework.inference.methods.peaks import find_peaks
-from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
+from cmeframework.inference.observation.base import ObservationModel, checked_observation
 from cmeframework.inference.point_estimate import PointEstimate, maximise
 from cmeframework.inference.posterior import Posterior
 from cmeframework.inference.posterior.flags import leaning_bounds
@@ -92,7 +92,8 @@ class PosteriorEstimator:
         self._priors: ParameterSpace = priors
         self._observation: ObservationModel = checked_observation(observation)
         for name in priors.names:
-            if name not in names_in(observation, "parameters"):
+            # Any other name may be an experiment's own, which only the data can tell.
+            if name in integrator.network.definition.kinds or name in integrator.network.definition.fixed:
                 integrator.network.check_inferable(name)
         self._method: str = checked_choice("method", method, ("auto", *METHOD_NAMES))
         self._allowed: tuple[str, ...] = methods_taking(method, options)

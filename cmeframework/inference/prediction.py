@@ -11,10 +11,11 @@ import pandas as pd
 
 from cmeframework import solve
 from cmeframework.arguments import checked_choice, checked_positive
+from cmeframework.inference.data.aliases import within
 from cmeframework.inference.data.tables import Data, Experiment, Table
 from cmeframework.inference.observation.base import ObservationModel
 from cmeframework.inference.observation.conditions import observed_columns, under_conditions
-from cmeframework.inference.observation.simulated import draw_readings
+from cmeframework.inference.observation.simulated import draw_readings, row_settings
 from cmeframework.inference.smoothing.smoother import Smoother
 from cmeframework.model.counters import at_fewer_times
 from cmeframework.progress import progress
@@ -99,8 +100,9 @@ def replicate(
     replicates = []
     with progress("Simulating", total=len(draws)) as advance:
         for draw in draws:
-            values = {**table.parameters, **draw}
-            own = under_conditions(integrator, table.initial, values)
+            (drawn,) = within([table], None, draw)
+            values = {**drawn.parameters, **row_settings(parts)}
+            own = under_conditions(integrator, drawn.initial, drawn.parameters)
             states = _simulated_states(own, table, rng)
             replicates.append(draw_readings(observation, own.network, states, table.times, rng, values))
             advance(1)

@@ -14,13 +14,14 @@ from sympy import Expr
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.model.counters import Counted, counted_reactions
 from cmeframework.model.events import Event
-from cmeframework.model.formula import Formula, as_tree, formula_text, names
+from cmeframework.model.formula import Formula, as_tree, formula_text, names, number, symbol
 from cmeframework.model.formula.parser import NAME
 from cmeframework.model.formula.tree import LARGEST_EXACT
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 
-# Version 2 adds counters. A network without them is written as version 1, which has no "version" key.
+# Version 2 adds counters, bursts, variation and a history. A network without them is written as version 1,
+# which has no "version" key.
 FORMAT_VERSION = 2
 
 
@@ -30,7 +31,7 @@ class Definition:
 
     `derived` holds the constants that are formulas of the parameters' values at time 0. `fixed` says, for
     names whose values an import has written into the formulas, why they cannot be changed. `notes` are the
-    import's warnings.
+    import's warnings. `history` holds what parameters and constants are until time 0, where that differs.
     """
 
     starts: Mapping[str, Expr]
@@ -44,6 +45,7 @@ class Definition:
     fixed: Mapping[str, str] = ReadOnlyDict()
     notes: tuple[str, ...] = ()
     counters: Mapping[str, tuple[str, ...]] = ReadOnlyDict()
+    history: Mapping[str, Expr] = ReadOnlyDict()
 
     @classmethod
     def checked(
@@ -107,6 +109,33 @@ class Definition:
             raise ModelError(f"{taken[0]!r} already names a {kinds[taken[0]]}. Give the {kind} another name.")
         return kinds | _kinds(**{kind: added})
 
+    def with_new_parameters(self, values: Mapping[str, float]) -> Definition:
+        self.kinds_with("parameter", values)
+        added = {name: finite(f"Parameter {name!r}", value) for name, value in values.items()}
+        return replace(self, parameters=ReadOnlyDict({**self.parameters, **added}))
+
+    def replacements(self, values: Mapping[str, float | str]) -> Mapping[str, Expr]:
+        """Numbers, or other parameters, in place of some parameters or constants: checked, as trees."""
+        kinds = self.kinds
+        for name, value in values.items():
+            if reason := self.fixed.get(name):
+                raise ModelError(f"{name!r} is not a free parameter: {reason}.")
+            _check_name("A value is given to", name, kinds, ("parameter", "constant"))
+            if isinstance(value, str):
+                _check_name(f"{name} is given the value of", value, kinds, ("parameter", "constant"))
+        return ReadOnlyDict(
+            {x: symbol(v) if isinstance(v, str) else number(v) for x, v in values.items() if v != x}
+        )
+
+    def tied(self, formulas: Mapping[str, Expr]) -> Definition:
+        """With some parameters or constants derived from others."""
+        return replace(
+            self,
+            parameters=ReadOnlyDict({x: v for x, v in self.parameters.items() if x not in formulas}),
+            constants=ReadOnlyDict({x: v for x, v in self.constants.items() if x not in formulas}),
+            derived=ReadOnlyDict({**self.derived, **formulas}),
+        )
+
     def with_counters(self, counters: Mapping[str, Counted]) -> Definition:
         self.kinds_with("counter", counters)
         added = {name: counted_reactions(name, wanted, self.reactions) for name, wanted in counters.items()}
@@ -126,7 +155,10 @@ class Definition:
             tree = as_tree(formula, declared)
             return int(tree) if tree.is_Integer else formula_text(tree, declared)
 
-        additions = {"counters": [[name, list(counted)] for name, counted in self.counters.items()]}
+        additions: dict[str, Any] = {
+            "counters": [[name, list(counted)] for name, counted in self.counters.items()],
+            "history": {name: plain(formula) for name, formula in self.history.items()},
+        }
         additions = {key: entries for key, entries in additions.items() if entries}
         return {
             **({"version": FORMAT_VERSION, **additions} if additions else {}),
@@ -176,7 +208,13 @@ class Definition:
                 name=content["name"],
                 counters=dict(content.get("counters", ())),
             )
-            return replace(definition, fixed=ReadOnlyDict(content["fixed"]), notes=tuple(content["notes"]))
+            history = content.get("history", {})
+            return replace(
+                definition,
+                fixed=ReadOnlyDict(content["fixed"]),
+                notes=tuple(content["notes"]),
+                history=ReadOnlyDict({x: known_tree(x, v, definition.kinds) for x, v in history.items()}),
+            )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ModelError(f"This is not a network as to_dict gives it ({error!r}).") from None
 
@@ -194,6 +232,21 @@ def finite(what: str, value: Any) -> float:
     if not isinstance(value, Real) or not math.isfinite(value):
         raise ModelError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
+
+
+def numbers_or_names(owner: str, values: Any) -> dict[str, float | str]:
+    """Parameter values, of which each is a finite number or the name of another parameter."""
+    checked: dict[str, float | str] = {}
+    try:
+        for name, value in dict(() if values is None else values).items():
+            is_name = isinstance(value, str) and re.fullmatch(NAME, value)
+            checked[name] = value if is_name else finite(f"Parameter {name!r}", float(value))
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"{owner}'s `parameters` must map names to numbers, or to other parameters' names, "
+            f"not be {values!r}."
+        ) from None
+    return checked
 
 
 def known_tree(what: str, formula: Formula, declared: Mapping[str, str]) -> Expr:

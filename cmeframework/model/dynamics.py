@@ -3,15 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.definition import Definition
 from cmeframework.model.events import Event, Reset, StateEvent
 from cmeframework.model.formula.inlining import inlined
-from cmeframework.model.formula.tree import TIME_KEY, ZERO, has_time, names, number, substitute, symbol
+from cmeframework.model.formula.tree import (
+    TIME,
+    TIME_KEY,
+    ZERO,
+    call,
+    has_time,
+    names,
+    number,
+    substitute,
+    symbol,
+)
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.switches import Switches
@@ -48,6 +60,10 @@ class Dynamics:
         reported = (*definition.observables, *(name for name in held if name not in self.constants))
         self.observables = ReadOnlyDict({name: self.inline(symbol(name)) for name in reported})
         self.propensities = tuple(map(self._propensity, definition.reactions))
+        if definition.history:
+            before = Dynamics(replace(definition.tied(definition.history), history=ReadOnlyDict()))
+            self._check_only_rates_differ(before)
+            self.propensities = tuple(map(_switched_at_start, before.propensities, self.propensities))
         self.switches = Switches(self.propensities, definition.parameters)
         self.switch_times = tuple(sorted({*self.switches.times, *self.timeline.times} - {0.0}))
         self.switch_parameters = self.switches.parameters | self.timeline.parameters
@@ -76,6 +92,18 @@ class Dynamics:
         if resets and resets[0].time == 0:
             starts |= {name: substitute(value, starts) for name, value in resets[0].assignments.items()}
         return starts
+
+    def _check_only_rates_differ(self, before: Dynamics) -> None:
+        written = self._definition.starts
+        if (
+            before.starts(written, ()) != self.starts(written, ())
+            or before._state_events != self._state_events
+        ):
+            raise ModelError(
+                f"A stationary start can change rates only, but {' or '.join(self._definition.history)} also "
+                "enters an initial count or an event on the counts. Solve for the stationary law of "
+                "network.with_parameters(...), and give that distribution as `initial`."
+            )
 
     def _start(self, what: str, expr: Expr) -> Expr:
         """`expr` at time 0, before any event, as a formula of parameters."""
@@ -122,3 +150,13 @@ class Dynamics:
         else:
             return
         raise ModelError(f"Event {event.label} is triggered by species, so it cannot {problem}.")
+
+
+def _switched_at_start(before: Expr, after: Expr) -> Expr:
+    """One formula up to and at time 0, and another from then on. Shared factors stay outside."""
+    if (before := substitute(before, {TIME_KEY: ZERO})) == substitute(after, {TIME_KEY: ZERO}):
+        return after
+    earlier, later = sympy.Mul.make_args(before), sympy.Mul.make_args(after)
+    shared = [factor for factor in later if factor in earlier]
+    old, new = (sympy.Mul(*(x for x in factors if x not in shared)) for factors in (earlier, later))
+    return sympy.Mul(*shared, call("piecewise", old, call("le", TIME, ZERO), new))

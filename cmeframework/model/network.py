@@ -14,14 +14,14 @@ import numpy as np
 from sympy import Expr
 
 from cmeframework.errors import CMEWarning, ModelError, suggestion
-from cmeframework.model import description, diagnostics, propensities, state_events
+from cmeframework.model import description, diagnostics, propensities, reduction, state_events
 from cmeframework.model.conservation import conserved_sums
 from cmeframework.model.counters import Counted, counter_changes
 from cmeframework.model.counts import evaluated_counts
 from cmeframework.model.definition import Definition, finite, known_tree, start_tree
 from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
-from cmeframework.model.formula import Formula, formula_text, has_time, names
+from cmeframework.model.formula import Formula, evaluate, formula_text, has_time, names
 from cmeframework.model.formula.tree import ZERO, call, number, symbol
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
@@ -34,7 +34,8 @@ class ReactionNetwork:
     Parameters
     ----------
     species
-        The count of each species at time 0: a whole number, or a formula of parameters.
+        The count of each species at time 0: a whole number, or a formula of parameters such as
+        ``"round(eta * N)"``.
     parameters
         The value of each parameter.
     reactions
@@ -224,6 +225,8 @@ class ReactionNetwork:
         """
         from cmeframework.model.sbml.writer import sbml_text
 
+        if self.definition.history:
+            raise ModelError("SBML has no word for a stationary start. Write the network that you gave it.")
         if self.counters:
             warnings.warn(
                 f"SBML has no word for a counter, so {', '.join(self.counters)} is left out. After reading "
@@ -252,6 +255,38 @@ class ReactionNetwork:
         )
         same_formulas = all(name in parameters and name not in self.switch_parameters for name in values)
         return self._of(definition, self._dynamics if same_formulas else None)
+
+    def with_new_parameters(self, /, **values: float) -> ReactionNetwork:
+        """A copy with more parameters, for later use in bursts, variation, observables or noise."""
+        return self._of(self.definition.with_new_parameters(values))
+
+    def with_aliases(self, aliases: Mapping[str, str]) -> ReactionNetwork:
+        """A copy in which some parameters or constants take the values of others, and are no longer free."""
+        return self._of(self.definition.tied(self.definition.replacements(aliases)))
+
+    def with_history(self, values: Mapping[str, float | str]) -> ReactionNetwork:
+        """A copy whose rates take other values, or other parameters', up to and at time 0.
+
+        Only the stationary law feels them. This is what `Stationary` does to a network.
+        """
+        history = self.definition.replacements(values)
+        return (
+            self
+            if history == self.definition.history
+            else self._of(replace(self.definition, history=history))
+        )
+
+    def reduced_to(self, species: Iterable[str]) -> ReactionNetwork:
+        """The part of the network that some species depend on. They have the same law in it."""
+        kept, reactions = reduction.ancestors(self, species)
+        if len(kept) == len(self.species):
+            return self
+        return self._of(reduction.restricted(self, kept, reactions))
+
+    def value_of(self, name: str) -> float:
+        """The value of a parameter or a constant at time 0."""
+        self.definition.replacements({name: 0.0})
+        return float(evaluate(self.formula(symbol(name)), self.parameters))
 
     def with_initial_counts(self, /, **counts: Formula) -> ReactionNetwork:
         """A copy in which some species start from other counts."""
@@ -355,6 +390,11 @@ class ReactionNetwork:
                     row[column[name]] = step
         changes[:, len(self.definition.starts) :] = counter_changes(self.counters, self.reactions)
         return changes
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """Whether each reaction (row) can change each species (column)."""
+        return self.changes != 0
 
     @cached_property
     def conserved_sums(self) -> np.ndarray:

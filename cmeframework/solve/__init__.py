@@ -7,6 +7,7 @@ from cmeframework.solve.passage import FirstPassage
 from cmeframework.solve.sensitivities import Sensitivities
 from cmeframework.solve.simulation import simulate
 from cmeframework.solve.solution import Solution
+from cmeframework.solve.start import Stationary
 
 __all__ = [
     "Distribution",
@@ -15,6 +16,7 @@ __all__ = [
     "Sensitivities",
     "SizeEstimate",
     "Solution",
+    "Stationary",
     "TimeIntegrator",
     "simulate",
 ]

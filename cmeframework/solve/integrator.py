@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmeframework import arguments
-from cmeframework.engines.initial import Initial, checked_initial
+from cmeframework.engines.initial import Initial
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.registry import EngineChoice, engine_names
 from cmeframework.engines.train.schemes import SCHEMES
@@ -26,6 +26,7 @@ from cmeframework.solve.record import plain_settings
 from cmeframework.solve.sensitivities import Sensitivities, sensitivities
 from cmeframework.solve.size import estimate_workload, free_species
 from cmeframework.solve.solution import Solution, warn_of_loss
+from cmeframework.solve.start import Stationary, started
 from cmeframework.spaces import StateSpace
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ class TimeIntegrator:
         engine: str = "auto",
         tol: float = Settings.tol,
         *,
-        initial: Initial = None,
+        initial: Initial | Stationary = None,
         scheme: str = Settings.scheme,
         basis_size: int | None = None,
         step: float | None = None,
@@ -107,9 +108,10 @@ class TimeIntegrator:
                 "Write TimeIntegrator(StateSpace(network))."
             )
         self._engine = arguments.checked_choice("engine", engine, ("auto", *engine_names()))
+        network, initial = started(space.network, initial)
         self._settings = Settings(
-            space=space,
-            initial=checked_initial(initial, space.network),
+            space=space if network is space.network else space.with_network(network),
+            initial=initial,
             tol=arguments.checked_positive("tol", tol, below=1.0),
             scheme=arguments.checked_choice("scheme", scheme, tuple(SCHEMES)),
             basis_size=None if basis_size is None else arguments.checked_count("basis_size", basis_size),
@@ -148,12 +150,27 @@ class TimeIntegrator:
             return self
         return self.with_settings(space=self.space.with_network(self.network.with_parameters(**values)))
 
-    def with_initial(self, initial: Initial) -> TimeIntegrator:
+    def with_initial(self, initial: Initial | Stationary) -> TimeIntegrator:
         """The same integrator from another start. A mapping updates a mapping that was given before."""
-        initial = checked_initial(initial, self.network)
+        network, initial = started(self.network.with_history({}), initial)
         if isinstance(initial, Mapping) and isinstance(self._settings.initial, Mapping):
             initial = {**self._settings.initial, **initial}
-        return self.with_settings(initial=initial)
+        return self.with_settings(space=self.space.with_network(network), initial=initial)
+
+    def reduced_to(self, species: Iterable[str]) -> TimeIntegrator:
+        """The integrator of the part of the network that some species depend on. Their law is the same."""
+        space, initial = self.space, self._settings.initial
+        # A box cuts off paths, and so acts on the other species.
+        network = self.network.reduced_to([*species, *space.sizes])
+        if network is self.network or not (initial is None or isinstance(initial, str | Mapping)):
+            return self
+        if isinstance(initial, Mapping):
+            initial = {name: start for name, start in initial.items() if name in network.species}
+        order = space.order and [name for name in space.order if name in network.species]
+        space = StateSpace(
+            network, space.sizes, boundary=space.boundary, order=order, quantize=space.quantize
+        )
+        return self.with_settings(space=space, initial=initial)
 
     def solve(self, times: ArrayLike, keep: str = "distributions") -> Solution:
         """The distribution at each of `times`. A counter counts from the time before.

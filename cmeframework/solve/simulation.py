@@ -9,13 +9,14 @@ import pandas as pd
 
 from cmeframework.arguments import checked_count, checked_rng, checked_times
 from cmeframework.engines.distribution import Distribution
-from cmeframework.engines.initial import Initial, checked_initial
+from cmeframework.engines.initial import Initial
 from cmeframework.errors import ModelError, TooLargeError
 from cmeframework.model import ReactionNetwork
 from cmeframework.parallel import thread_count
 from cmeframework.simulation import SamplePaths, draw_paths
 from cmeframework.simulation.streams import new_streams
 from cmeframework.solve.integrator import TimeIntegrator
+from cmeframework.solve.start import Stationary, started
 from cmeframework.spaces import StateSpace
 
 Seed = int | np.random.Generator | None
@@ -30,7 +31,7 @@ def simulate(
     *,
     paths: int = 1,
     seed: Seed = None,
-    initial: Initial = None,
+    initial: Initial | Stationary = None,
     threads: int | None = None,
     max_firings: int = _MAX_FIRINGS,
 ) -> pd.DataFrame:
@@ -89,7 +90,7 @@ def sample_paths(
     *,
     paths: int = 1,
     seed: Seed = None,
-    initial: Initial = None,
+    initial: Initial | Stationary = None,
     threads: int | None = None,
     max_firings: int = _MAX_FIRINGS,
 ) -> SamplePaths:
@@ -106,7 +107,8 @@ def sample_paths(
 
     rng = checked_rng(seed)
     streams = new_streams(paths, rng)
-    counts = _draw_starts(network, checked_initial(initial, network), paths, rng)
+    network, initial = started(network, initial)
+    counts = _draw_starts(network, initial, paths, rng)
     return draw_paths(network, counts, times, streams, threads=threads, max_firings=max_firings)
 
 

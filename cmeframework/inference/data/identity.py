@@ -38,7 +38,7 @@ def measurements_digest(observed: Sequence[tuple[Table, Sequence[Observed]]]) ->
             table.find(name): _hashes(table.times[part.measured], cells[part.measured])
             for part in parts
             for name, cells in part.columns.items()
-            if name.casefold() not in ("time", "trajectory")
+            if name.casefold() not in ("time", "trajectory") and name not in part.observer.row_settings
         }
         readings += counted.values()
     return hashlib.sha256(np.sort(np.concatenate(readings)).tobytes()).hexdigest()

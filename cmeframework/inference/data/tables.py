@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cmeframework.errors import DataError, ModelError, suggestion
+from cmeframework.errors import DataError, suggestion
+from cmeframework.inference.data.aliases import within
+from cmeframework.model.definition import numbers_or_names
 from cmeframework.spelling import headers_for
 from cmeframework.views import html_view
 
 if TYPE_CHECKING:
     from cmeframework.engines.initial import Initial
+    from cmeframework.solve.start import Stationary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,28 +57,22 @@ class Experiment:
     Parameters
     ----------
     data : DataFrame, Snapshots or a list of them
-    initial : mapping, Distribution or "stationary", optional
+    initial : mapping, Distribution, "stationary" or Stationary, optional
         The start, as for `TimeIntegrator`. A mapping updates the integrator's own mapping.
     parameters : mapping, optional
-        Known values, such as a dose.
+        Known values, such as a dose. A name stands for the value of another parameter, which may have a
+        prior and need not be in the network.
     name : str, optional
         Labels the experiment in results and messages. By default its position in the list does.
     """
 
     data: Any = field(repr=False)
-    initial: Initial = None
-    parameters: Mapping[str, float] | None = None
+    initial: Initial | Stationary = None
+    parameters: Mapping[str, float | str] | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
-        try:
-            given = dict(() if self.parameters is None else self.parameters)
-            values = {name: float(value) for name, value in given.items()}
-        except (TypeError, ValueError):
-            raise ModelError(
-                f"An experiment's `parameters` must map names to numbers, not be {self.parameters!r}."
-            ) from None
-        object.__setattr__(self, "parameters", values)
+        object.__setattr__(self, "parameters", numbers_or_names("An experiment", self.parameters))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +83,9 @@ class Table:
     times: np.ndarray
     path: tuple[Hashable, ...] = ()  # where it stands in the user's lists
     snapshots: bool = False
-    initial: Initial = None
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    initial: Initial | Stationary = None
+    parameters: Mapping[str, float | str] = field(default_factory=dict)
+    lent: frozenset[str] = frozenset()  # names whose values this table or one beside it takes
 
     @classmethod
     def of(cls, frame: pd.DataFrame, path: tuple[Hashable, ...] = ()) -> Table:
@@ -184,9 +182,8 @@ def tables(data: Data, path: tuple[Hashable, ...] = ()) -> Iterator[Table]:
     elif isinstance(data, Snapshots):
         yield replace(Table.of(data.frame, path), snapshots=True)
     elif isinstance(data, Experiment):
-        for table in tables(data.data, path if data.name is None else (*path[:-1], data.name)):
-            initial = data.initial if table.initial is None else table.initial
-            yield replace(table, initial=initial, parameters={**(data.parameters or {}), **table.parameters})
+        inner = tables(data.data, path if data.name is None else (*path[:-1], data.name))
+        yield from within(list(inner), data.initial, data.parameters or {})
     elif isinstance(data, list | tuple) and data:
         for position, item in enumerate(data):
             yield from tables(item, (*path, position))

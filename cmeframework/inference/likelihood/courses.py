@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cmeframework.engines.initial import Initial
     from cmeframework.model import ReactionNetwork
     from cmeframework.solve import TimeIntegrator
+    from cmeframework.solve.start import Stationary
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,10 @@ class Course:
     """
 
     readings: tuple[Reading, ...]
-    initial: Initial
-    parameters: Mapping[str, float]  # of the network; known noise parameters are already in the readings
+    initial: Initial | Stationary
+    parameters: Mapping[
+        str, float | str
+    ]  # of the network; known noise parameters are already in the readings
     label: Hashable
     rows: np.ndarray  # positions in its table, also of rows in which nothing was measured
 

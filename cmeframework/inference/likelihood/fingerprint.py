@@ -81,6 +81,8 @@ def _described(integrator: TimeIntegrator, table: Table, parts: Sequence[Observe
         else plain_settings(start)["initial"]
     )
     rows = None if table.snapshots else list(table.trajectories().values())
+    if history := start.space.network.definition.history:
+        initial = [initial, history]
     return [table.times, rows, table.parameters, initial, [part.columns for part in parts]]
 
 

@@ -17,8 +17,13 @@ from cmeframework.inference.likelihood.courses import Course, table_courses
 from cmeframework.inference.likelihood.fingerprint import noise_responses, problem_digest
 from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues, total
 from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
-from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
-from cmeframework.inference.observation.conditions import observed_columns, under_conditions
+from cmeframework.inference.observation.base import ObservationModel, checked_observation
+from cmeframework.inference.observation.conditions import (
+    check_unknowns,
+    observed_columns,
+    observed_part,
+    under_conditions,
+)
 from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.likelihood import SwitchingEvaluator, course_evaluator
 
@@ -50,16 +55,15 @@ class Likelihood:
     ) -> None:
         self.names, self._integrator = tuple(names), integrator
         self._observation, network = checked_observation(observation), integrator.network
-        for name in self.names:
-            if name not in names_in(observation, "parameters"):
-                network.check_inferable(name)
+        data = list(tables(data))
+        check_unknowns(self.names, data, observation, network)
         self.tables = [
             (table, observed_columns(table, observation, network, names)) for table in tables(data)
         ]
         self._terms: list[_Term] = []
         found: list[Course] = []
         for table, parts in self.tables:
-            own = under_conditions(integrator, table.initial, table.parameters)
+            own = observed_part(under_conditions(integrator, table.initial, table.parameters), parts)
             if table.snapshots:
                 self._terms.append(SnapshotLikelihood(own, table, parts, self.names))
                 continue

@@ -1,4 +1,4 @@
-"""An experiment's start and known parameter values, applied to the shared integrator and noise."""
+"""An experiment's start and parameter values, applied to the shared integrator and noise."""
 
 from __future__ import annotations
 
@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from cmeframework.errors import ModelError, suggestion
+from cmeframework.inference.data.aliases import Conditions, borrowed
 from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation.factors import Observed, observed, observers
+from cmeframework.solve.start import Stationary
 
 if TYPE_CHECKING:
     from cmeframework.engines.initial import Initial
@@ -16,41 +18,83 @@ if TYPE_CHECKING:
     from cmeframework.solve import TimeIntegrator
 
 
+def check_unknowns(
+    names: Sequence[str], tables: Sequence[Table], observation: ObservationModel, network: ReactionNetwork
+) -> None:
+    """Raise a `ModelError` unless each name is a parameter of the network, the noise or an experiment."""
+    own = {*names_in(observation, "parameters"), *(x for table in tables for x in borrowed(table).values())}
+    for name in names:
+        if name not in own or name in network.definition.kinds:
+            network.check_inferable(name)
+
+
 def observed_columns(
     table: Table, observation: ObservationModel, network: ReactionNetwork, inferred: Sequence[str] = ()
 ) -> list[Observed]:
-    """Each part of the observation model with its columns, under the table's known parameter values."""
-    noise = names_in(checked_observation(observation), "parameters")
-    usable = [*network.parameters, *network.constants, *noise]
-    for name in table.parameters:
-        if name not in usable:
+    """Each part of the observation model with its columns, under the table's conditions."""
+    valued = [*network.parameters, *network.constants]
+    usable = [*valued, *names_in(checked_observation(observation), "parameters")]
+    for name, value in table.parameters.items():
+        if name not in usable and name not in table.lent:
             raise ModelError(
                 f"An experiment sets {name!r}, which is no parameter. {suggestion(name, usable)}"
             )
-        if name in inferred:
+        if name in inferred and not isinstance(value, str):
             raise ModelError(
-                f"{name} is both set by an experiment and inferred. Remove its prior, or let the experiment "
-                "set a parameter of its own that multiplies it."
+                f"{name} is both set by an experiment and inferred. Remove its prior, or give the name of "
+                f"a parameter of the experiment's own, as in parameters={{{name!r}: '{name}_treated'}}."
             )
-    if known := of_network(table.parameters, network):
-        network = network.with_parameters(**known)
-    return [
-        observed(part, table, network) for part in observers(observation, network, table.parameters, inferred)
-    ]
+    for taker, name in borrowed(table).items():
+        if name not in (*valued, *inferred):
+            raise ModelError(
+                f"An experiment gives {taker} the value of {name!r}, which has none. Give that a prior or a "
+                f"value. {suggestion(name, [*valued, *inferred])}"
+            )
+    network = network_under(network, table.parameters)
+    parts = observers(observation, network, table.parameters, inferred, table.frame.columns)
+    return [observed(part, table, network) for part in parts]
 
 
 def under_conditions(
-    shared: TimeIntegrator, initial: Initial, parameters: Mapping[str, float]
+    shared: TimeIntegrator, initial: Initial | Stationary, parameters: Conditions
 ) -> TimeIntegrator:
     """An integrator with an experiment's start and those of its parameters that the network has."""
-    integrator = shared.with_parameters(**of_network(parameters, shared.network))
-    return integrator if initial is None else integrator.with_initial(initial)
+    network = network_under(shared.network, parameters)
+    if isinstance(initial, Stationary):
+        network = _with_placeholders(network, initial.parameters)
+    if network is not shared.network:
+        shared = shared.with_settings(space=shared.space.with_network(network))
+    return shared if initial is None else shared.with_initial(initial)
 
 
-def of_network(values: Mapping[str, float], network: ReactionNetwork) -> dict[str, float]:
+def observed_part(integrator: TimeIntegrator, parts: Sequence[Observed]) -> TimeIntegrator:
+    """The integrator without the species that the readings do not depend on."""
+    return integrator.reduced_to(name for part in parts for name in part.observer.species)
+
+
+def network_under(network: ReactionNetwork, parameters: Conditions) -> ReactionNetwork:
+    """The network with those of an experiment's parameters that it has."""
+    own = of_network(parameters, network)
+    aliases = {name: value for name, value in own.items() if isinstance(value, str)}
+    if numbers := {name: value for name, value in own.items() if not isinstance(value, str)}:
+        network = network.with_parameters(**numbers)
+    return _with_placeholders(network, aliases).with_aliases(aliases) if aliases else network
+
+
+def of_network(values: Conditions, network: ReactionNetwork) -> dict[str, float | str]:
     """Those of the values that belong to the network, and not to the noise alone."""
     return {
         name: value
         for name, value in values.items()
         if name in network.parameters or name in network.constants
     }
+
+
+def _with_placeholders(network: ReactionNetwork, conditions: Mapping[str, float | str]) -> ReactionNetwork:
+    """Adds the parameters that only a prior knows. Every point of a likelihood overrides their values."""
+    added = {
+        value: network.value_of(name)
+        for name, value in conditions.items()
+        if isinstance(value, str) and value not in network.definition.kinds
+    }
+    return network.with_new_parameters(**added) if added else network

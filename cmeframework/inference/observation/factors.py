@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from cmeframework.errors import DataError, ModelError, suggestion
 from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation.models import is_columnwise
 from cmeframework.model import formula
+from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.spelling import headers_for
 
 if TYPE_CHECKING:
@@ -25,33 +26,45 @@ if TYPE_CHECKING:
 class Observer:
     """One independent part of an observation model, as a function of a network's species.
 
-    `known` holds parameter values beyond the network's, and `inferred` the names whose values come later.
+    `known` holds values beyond the network's, or the names of the parameters that have them. `inferred` are
+    the names whose values come later. Any other parameter of the model is looked for among `headers`.
+
+    Attributes
+    ----------
+    species, parameters : tuple of str
+        The counts and the inferred parameters that it depends on.
+    row_settings : tuple of str
+        The model's parameters that are columns, with a value for each row.
     """
 
     def __init__(
         self,
         model: ObservationModel,
         network: ReactionNetwork,
-        known: Mapping[str, float],
+        known: Mapping[str, Any],
         inferred: Sequence[str] = (),
+        headers: Collection[Hashable] = (),
     ) -> None:
         self.model, self._name = model, type(model).__name__
         self._observed = names_in(model, "species")
         self._formulas = {n: self._formula(n, network) for n in self._observed if n not in network.species}
         used = set(self._observed).union(*map(formula.names, self._formulas.values()))
         self.species = tuple(name for name in network.species if name in used) or network.species[:1]
-        self._own_parameters = names_in(model, "parameters")
-        needed = {*self._own_parameters, *(used & set(network.parameters))}
+        aliases = {name: value for name, value in known.items() if isinstance(value, str)}
+        self._sources = {name: aliases.get(name, name) for name in names_in(model, "parameters")}
+        needed = {*self._sources.values(), *(used & set(network.parameters))}
         self.parameters = tuple(name for name in inferred if name in needed)
-        available = {**network.parameters, **known}
-        if missing := sorted(needed - set(inferred) - set(available)):
+        available = {**network.constants, **network.parameters, **known}
+        self.row_settings = tuple(sorted(needed - set(inferred) - set(available)))
+        if missing := [x for x in self.row_settings if x in network.species or not headers_for(x, headers)]:
             raise ModelError(
                 f"{self._name} needs the parameter {missing[0]!r}, which has no value. Add it to the "
-                f"network's parameters, or give it a prior. {suggestion(missing[0], [*available, *inferred])}"
+                "network's parameters, give it a prior, or give the data a column of that name. "
+                f"{suggestion(missing[0], [*available, *inferred])}"
             )
-        self._values = {name: available[name] for name in needed - set(inferred)}
+        self._values = {name: available[name] for name in needed.difference(inferred, self.row_settings)}
         if is_columnwise(model):
-            model.check_settings(self._values)
+            model.check_settings({x: self._values[y] for x, y in self._sources.items() if y in self._values})
 
     def factor(self, reading: Mapping[str, Any], time: float, label: str) -> Factor:
         """The likelihood of one row."""
@@ -61,7 +74,7 @@ class Observer:
         self, reading: Mapping[str, Any], time: float, label: str, arrays: Mapping[str, Any]
     ) -> np.ndarray:
         """The model's checked answer, in the full shape of the species and parameters in `arrays`."""
-        counts, values = self.arguments(arrays, time)
+        counts, values = self.arguments(arrays, time, reading)
         shape = np.broadcast_shapes(*(np.shape(arrays[name]) for name in (*self.species, *self.parameters)))
         if is_columnwise(self.model):
             log = self.model.log_likelihood(reading, counts, values)
@@ -70,7 +83,9 @@ class Observer:
             log = self._users_log_likelihood(reading, counts, values, label)
         return log if log.shape == shape else np.broadcast_to(log, shape).copy()
 
-    def arguments(self, arrays: Mapping[str, Any], time: Any) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def arguments(
+        self, arrays: Mapping[str, Any], time: Any, reading: Mapping[str, Any] = ReadOnlyDict()
+    ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The `counts` and `values` that the model's methods take."""
         given = {**self._values, **{name: arrays[name] for name in self.parameters}}
         # In the corners of a window a conserved sum leaves negative counts, which carry no probability.
@@ -81,7 +96,8 @@ class Observer:
             else given[name]
             for name in self._observed
         }
-        return counts, {name: given[name] for name in self._own_parameters}
+        given |= {name: reading[name] for name in self.row_settings}
+        return counts, {name: given[source] for name, source in self._sources.items()}
 
     def _formula(self, name: str, network: ReactionNetwork) -> Any:
         known = [*network.species, *network.constants, *network.observables]
@@ -108,8 +124,9 @@ class Observer:
             if not any(np.ndim(value) for value in values.values()):
                 raise
             log = self._value_by_value(reading, counts, values, label)
-        for name in set(self.parameters) & set(values):  # a prior's range may end at a scale of exactly 0
-            log = np.where(np.isnan(log) & (values[name] == 0), -np.inf, log)
+        for name, source in self._sources.items():
+            if source in self.parameters:  # a prior's range may end at a scale of exactly 0
+                log = np.where(np.isnan(log) & (values[name] == 0), -np.inf, log)
         if not (log < np.inf).all():
             raise self._undefined(log, reading, {**counts, **values}, label)
         return log
@@ -187,15 +204,32 @@ class Observed:
 def observers(
     observation: ObservationModel,
     network: ReactionNetwork,
-    known: Mapping[str, float],
+    known: Mapping[str, Any],
     inferred: Sequence[str] = (),
+    headers: Collection[Hashable] = (),
 ) -> list[Observer]:
     """An observer for each independent part of the model."""
-    return [Observer(part, network, known, inferred) for part in checked_observation(observation).parts()]
+    return [
+        Observer(part, network, known, inferred, headers) for part in checked_observation(observation).parts()
+    ]
 
 
 def observed(observer: Observer, table: Table, network: ReactionNetwork) -> Observed:
-    """Find and check the observer's columns. A model that names none gets them all."""
+    """Find and check the observer's columns, those that hold its settings among them."""
+    part = _with_readings(observer, table, network)
+    settings = {name: table.numbers(name) for name in observer.row_settings}
+    for name, cells in settings.items():
+        model, rule = observer.model, "it must be filled in wherever something was measured"
+        if not (bad := np.isnan(cells) & part.measured).any() and is_columnwise(model):
+            bad, rule = model.out_of_range(cells)
+        if (bad := bad & part.measured).any():
+            cell = "nothing" if np.isnan(cells[bad][0]) else f"{cells[bad][0]:g}"
+            raise DataError(f"Column {name!r} has {cell} in {table.row_label(bad.argmax())}, but {rule}.")
+    return replace(part, columns={**part.columns, **settings})
+
+
+def _with_readings(observer: Observer, table: Table, network: ReactionNetwork) -> Observed:
+    """A model that names no columns gets them all."""
     model, names = observer.model, names_in(observer.model, "columns")
     if not names:
         columns = {str(name): _cells(cells) for name, cells in table.frame.items()}

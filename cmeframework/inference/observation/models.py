@@ -19,7 +19,9 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 class ColumnObservation(ObservationModel):
-    """Independent readings of one family, each with its settings: numbers, or parameters' names.
+    """Independent readings of one family, each with its settings: numbers, or names.
+
+    A name is a parameter's, or else that of a column with a value for each row.
 
     Its `log_likelihood` also takes arrays of readings, so that many cells are weighed in one call.
     """
@@ -94,6 +96,10 @@ class ColumnObservation(ObservationModel):
                         f"{name} is a {what} of {type(self).__name__} and must be {self._RANGE}, "
                         f"not {values[name]}."
                     )
+
+    def out_of_range(self, settings: np.ndarray) -> tuple[np.ndarray, str]:
+        """Which of a column's values are no valid setting, and the rule that they break."""
+        return ~self._allows(settings), f"a {' or '.join(self._SETTINGS)} must be {self._RANGE}"
 
     def impossible(self, readings: np.ndarray, of_counts: bool) -> tuple[np.ndarray, str]:
         """Which readings no state can produce, and the rule that they break."""
