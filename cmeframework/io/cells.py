@@ -1,8 +1,10 @@
 """Rows of cells: what a table of any format is first read into."""
 
 import re
+import sys
 import unicodedata
 from dataclasses import dataclass
+from datetime import datetime
 
 Cell = str | float
 """Text without surrounding spaces, or a number that a workbook stores as one."""
@@ -30,13 +32,14 @@ class Sheet:
     name: str | None = None
     separator: str | None = None
     guessed_encoding: bool = False
+    epoch: datetime = datetime(1899, 12, 30)  # from which a spreadsheet counts its days
 
 
 def as_cell(value: object) -> Cell:
     """Dates and durations become the text that Python prints for them."""
     if value is None:
         return ""
-    if isinstance(value, int | float) and not isinstance(value, bool):
+    if isinstance(value, int | float) and not isinstance(value, bool) and not abs(value) > sys.float_info.max:
         return float(value)
     text = str(value)
     return (text if text.isascii() else _INVISIBLE.sub("", text)).strip()

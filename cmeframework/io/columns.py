@@ -81,7 +81,8 @@ class Column:
 
     def error(self, cell: Cell, cause: str) -> DataError:
         row = self.table.rows[self.cells.index(cell)].number
-        return DataError(f"{self.source}, row {row}, column {self.name!r}: {str(cell)[:40]!r} {cause}.")
+        name = "date" if self.name == "time" and self.table.is_dated else self.name
+        return DataError(f"{self.source}, row {row}, column {name!r}: {str(cell)[:40]!r} {cause}.")
 
     def _number(self, cell: Cell, marks: set[str], strict: bool) -> float:
         numeral = self.numerals[cell]

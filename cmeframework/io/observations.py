@@ -3,12 +3,16 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from cmeframework.errors import DataError, suggestion, warn
+from cmeframework.io import frames
+from cmeframework.io.cells import label
+from cmeframework.io.clock import Clock
 from cmeframework.io.columns import Column
 from cmeframework.io.header import Table, find_table
 from cmeframework.io.labels import look_alikes
@@ -21,13 +25,16 @@ from cmeframework.storage import PathLike
 
 
 def read_observations(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     *,
     columns: Sequence[str] | None = None,
     rename: Mapping[str, str] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    origin: str | date | timedelta | float | None = None,
+    unit: str | None = None,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read measurements from a CSV, TSV or xlsx file, as people save them.
 
@@ -37,6 +44,7 @@ def read_observations(
     ----------
     path
         A table with a `time` column, and a `trajectory` column if it holds several time courses.
+        A `date` column serves if none is named `time`. A DataFrame may stand for the file.
     columns
         The columns to read beside those two. By default all.
     rename
@@ -47,6 +55,12 @@ def read_observations(
         "." or ",", where the file leaves open what 1,250 means.
     encoding
         The encoding of a text file that is neither UTF-8 nor UTF-16.
+    origin
+        The model's time 0: a date such as "1978-01-21" for a dated table, or a number such as 1845.
+    unit : {"second", "minute", "hour", "day", "week", "year"}
+        The model's unit of time, for dates and durations.
+    dayfirst
+        Whether 01/02/1978 is in February, where no other row shows it.
 
     Returns
     -------
@@ -60,21 +74,33 @@ def read_observations(
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"`decimal` is '.' or ',', not {decimal!r}.")
+    clock = Clock.of(origin, unit, dayfirst)
+    rename = {label(old): new for old, new in (rename or {}).items()}
+    columns = [columns] if isinstance(columns, str) else columns
+    if isinstance(path, pd.DataFrame):
+        frame, table = frames.timed(path, clock, rename)
+        frame = frame[_chosen_names(table, columns, frames.SOURCE)].dropna(how="all")
+        _check_filled(frame, table, frames.SOURCE)
+        return _sorted(frame, frames.SOURCE)
     path = Path(path)
-    table = find_table(read_sheets(path, sheet, encoding), path, rename or {})
+    table = find_table(read_sheets(path, sheet, encoding), path, rename)
     source = str(path) if table.sheet.name is None else f"{path}, sheet {table.sheet.name!r}"
     _check_shape(table, source)
     chosen = [Column(source, table, name) for name in _chosen_names(table, columns, source)]
     chosen, doubts = _without_summaries(chosen, decimal)
     marks = _decimal_marks(chosen)
-    frame = pd.DataFrame(
-        {c.name: c.numbers(decimal, marks) if c.is_numeric else c.labels() for c in chosen}
-    ).dropna(how="all")
+    times = clock.times(chosen[0], decimal, marks)
+    others = {c.name: c.numbers(decimal, marks) if c.is_numeric else c.labels() for c in chosen[1:]}
+    frame = pd.DataFrame({"time": times} | others).dropna(how="all")
     _check_filled(frame, chosen[0].table, source)
     for doubt in doubts:
         warn(doubt)
     if table.sheet.guessed_encoding:
         _warn_of_guessed_letters(frame, source)
+    return _sorted(frame, source)
+
+
+def _sorted(frame: pd.DataFrame, source: str) -> pd.DataFrame:
     if "trajectory" not in frame:
         return frame.sort_values("time", kind="stable", ignore_index=True)
     if twins := look_alikes(map(str, frame["trajectory"].unique())):

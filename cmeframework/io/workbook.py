@@ -102,7 +102,7 @@ def _within_limits(worksheets: list[Any], path: Path) -> list[Sheet]:
         for number in sorted(stored):
             cells = dict(zip(*stored.pop(number), strict=True))
             rows.append(Row(number, tuple([cells.get(column, "") for column in used])))
-        sheets.append(Sheet(rows, worksheet.title))
+        sheets.append(Sheet(rows, worksheet.title, epoch=worksheet.parent.epoch))
     return sheets
 
 

@@ -1,7 +1,6 @@
 import datetime
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -71,31 +70,6 @@ REFUSED = {
     'time,A,note\n1,2,"dim\n2,3,fine\n': "row 2, column 'note'.*Close its quote",
     "time,A\n1,\0\n": "not a text file",
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_observations(path, **options)
-
-    return read
-
-
-@pytest.fixture
-def workbook(tmp_path):
-    def write(**sheets):
-        book = openpyxl.Workbook()
-        book.remove(book.active)
-        for name, rows in sheets.items():
-            sheet = book.create_sheet(name)
-            for row in rows:
-                sheet.append(row)
-        book.save(tmp_path / "data.xlsx")
-        return tmp_path / "data.xlsx"
-
-    return write
 
 
 @pytest.mark.filterwarnings("error")

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from cmeframework.engines.initial import Initial
     from cmeframework.solve.start import Stationary
 
+_DATED = 'To turn dates into times, call read_observations(frame, origin="1978-01-21", unit="day").'
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Snapshots:
@@ -120,7 +122,8 @@ class Table:
     def column(self, name: str) -> pd.Series:
         """A column that must be there."""
         if (found := self.find(name)) is None:
-            hint = suggestion(name, map(str, self.frame.columns))
+            dated = self.find("date") is not None or isinstance(self.frame.index, pd.DatetimeIndex)
+            hint = _DATED if name == "time" and dated else suggestion(name, map(str, self.frame.columns))
             raise DataError(f"The data{self.place} have no column {name!r}. {hint}")
         return self.frame[found]
 
@@ -137,7 +140,8 @@ class Table:
     def _parse(self, name: str) -> np.ndarray:
         cells = self.column(name)
         if cells.dtype.kind in "mMc":
-            raise DataError(f"Column {name!r}{self.place} holds {cells.dtype}. Convert it to real numbers.")
+            remedy = _DATED if name == "time" else "Convert it to real numbers."
+            raise DataError(f"Column {name!r}{self.place} holds {cells.dtype}. {remedy}")
         values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         for position in np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy()):
             if str(cells.iloc[position]).strip():
