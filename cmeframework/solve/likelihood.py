@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Evaluator, Floor
+from cmeframework.engines.gradients import Gradients, offered_gradients
 from cmeframework.engines.protocol import Reading
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.saving import Saved
@@ -33,6 +35,16 @@ class SwitchingEvaluator:
 
     def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> Evaluations:
         return first_that_fits(self._choices[self._position :], partial(self._evaluate, points, floor))
+
+    def gradients(self, points: np.ndarray, floor: Floor = -np.inf) -> Gradients:
+        """Those of the engine in use, once a call has shown that it can afford the problem."""
+        if self._evaluator is None:
+            self(points, floor)
+        with suppress(TooLargeError):
+            offered = offered_gradients(self._built(), points, floor)
+            if not (offered.evaluations.failure and np.isnan(offered.evaluations.log_likelihood).all()):
+                return offered
+        return Gradients(self(points, floor), np.full(points.shape, np.nan))
 
     def saved(self) -> Saved:
         return {"position": self._position, "evaluator": self._evaluator.saved() if self._evaluator else {}}

@@ -73,7 +73,9 @@ def scores(
         evaluations.append(found := offered.evaluations)
         is_known = np.isfinite(found.log_likelihood)[:, None]
         own[:] = np.where(is_known, offered.slopes, np.nan)
-        rows, columns = np.nonzero(is_known & np.isnan(own))
+        # Differences of values that were only shown not to matter would be dear, and mean nothing.
+        is_dismissed = (found.error > 1) & (found.log_likelihood < (-np.inf if floor is None else floor))
+        rows, columns = np.nonzero(is_known & ~is_dismissed[:, None] & np.isnan(own))
         if len(rows):
             by_differences[columns] = True
             own[rows, columns], noise = _differences(part, points, found, rows, columns, ranges, floor)

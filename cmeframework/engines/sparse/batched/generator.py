@@ -64,6 +64,11 @@ class BatchedGenerator:
         """The states from which a jump leads to the sink."""
         return np.unique(self.sources[self.targets == len(self)])
 
+    @cached_property
+    def reactions(self) -> np.ndarray:
+        """Each channel's reaction."""
+        return np.repeat(np.arange(len(self._counts)), list(map(len, self._counts)))
+
     def pieces(self, points: Points, knots: np.ndarray, failed: np.ndarray) -> Iterator[Piece]:
         """The pieces between `knots`. Lanes with a rate that is not valid are marked as `failed`."""
         if knots[0] == knots[-1]:

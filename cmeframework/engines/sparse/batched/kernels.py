@@ -10,7 +10,7 @@ from cmeframework.engines.sparse.batched.lanes import LANES, entry, larger, load
 from cmeframework.tt.compiled import kernel
 
 MOST_TICKS = 400.0  # expected in one call
-_MOST_TERMS = 2000  # of the Poisson series: enough for MOST_TICKS and a cutoff of 1e-300
+MOST_TERMS = 2000  # of the Poisson series: enough for MOST_TICKS and a cutoff of 1e-300
 _RAREST_SUM = 1e-270  # below this, the terms that underflowed may be a visible part of a sum
 _SLICE = 4  # rows summed together, which hides the latency of each sum
 
@@ -70,7 +70,7 @@ def advance(
     raw = np.zeros(4 * length + (tables.shape[1] + 3) * LANES)
     stay = raw[(-np.int64(raw.ctypes.data) % 64) // 8 :]  # so that no row straddles two cache lines
     first, now, later, speeds = stay[length:], stay[2 * length :], stay[3 * length :], stay[4 * length :]
-    table, weights = speeds[LANES:], np.empty((_MOST_TERMS, LANES))
+    table, weights = speeds[LANES:], np.empty((MOST_TERMS, LANES))
     for chunk in range(len(vectors)):
         rates, vector, fastest = tables[chunk], vectors[chunk], splat(1e-300)
         for i in range(size):
@@ -81,7 +81,7 @@ def advance(
         for i in range(size):
             fastest = larger(load(stay, i), fastest)
         store(speeds, 0, fastest)
-        terms = _poisson_weights(speeds, left[chunk], cutoff, weights)
+        terms = poisson_weights(speeds, left[chunk], cutoff, weights)
         for lane in range(LANES):
             speeds[lane] = (1 - 1e-15) / speeds[lane]
             unfinished |= left[chunk, lane] > 0
@@ -142,7 +142,7 @@ def _multiply(
 
 
 @kernel
-def _poisson_weights(speeds: np.ndarray, left: np.ndarray, cutoff: float, weights: np.ndarray) -> int:
+def poisson_weights(speeds: np.ndarray, left: np.ndarray, cutoff: float, weights: np.ndarray) -> int:
     """Take a step off `left`, fill in its weights and return their number. No lane depends on another."""
     terms = 1
     for lane in range(LANES):
@@ -151,7 +151,7 @@ def _poisson_weights(speeds: np.ndarray, left: np.ndarray, cutoff: float, weight
         left[lane] -= left[lane] / steps
         mean, k = ticks / steps, 0
         weight = math.exp(-mean)
-        while k < _MOST_TERMS and (k <= mean or weight * (k + 1) > cutoff * (k + 1 - mean)):
+        while k < MOST_TERMS and (k <= mean or weight * (k + 1) > cutoff * (k + 1 - mean)):
             if k == terms:
                 store(weights, k, splat(0.0))
                 terms += 1

@@ -51,7 +51,7 @@ class StationaryStart:
         self._settings, self._names, self.states = settings, names, states
         space = settings.space.without_counters()
         network, states = space.network, states[:, : len(space.network.species)]
-        self._generator = generator = BatchedGenerator(
+        self.generator = generator = BatchedGenerator(
             FactoredPropensities(Jumps(space), network.propensities, names), states, with_sink=True
         )
         self._inner = (generator.targets < len(generator)) & (generator.targets != generator.sources)
@@ -62,7 +62,7 @@ class StationaryStart:
         self._rim = generator.rim
 
     def vectors(self, points: Points, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        generator, laws = self._generator, np.zeros((len(self.states), len(points)))
+        generator, laws = self.generator, np.zeros((len(self.states), len(points)))
         if not len(generator):
             return to_lanes(laws), np.ones(len(points))
         table = from_lanes(generator.table(points, failed))

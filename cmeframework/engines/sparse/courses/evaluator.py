@@ -16,8 +16,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from cmeframework.engines.evaluation import DEPTH, Evaluations, Floor, leniency
+from cmeframework.engines.gradients import Gradients
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.saving import Saved, are_equal
+from cmeframework.engines.sparse.adjoint.course import CourseSlopes
 from cmeframework.engines.sparse.batched.intervals import shares_structure
 from cmeframework.engines.sparse.batched.lanes import LANES, in_blocks
 from cmeframework.engines.sparse.batched.points import Points, Region, first_guesses
@@ -67,6 +69,7 @@ class _Batch:
         self.points, self.floor = points, floor
         self.logs, self.errors = np.full(len(points), np.nan), np.full(len(points), np.inf)
         self.is_open = np.ones(len(points), dtype=bool)
+        self.is_projected = np.zeros(len(points), dtype=bool)
         self.failure: SolverError | None = None
 
     def settle(self, row: int, found: Filtered) -> None:
@@ -98,17 +101,32 @@ class CourseEvaluator:
         self._filter = PointFilter(settings, self._names, readings)
         self._strict_gap = max(_GAP_PER_TOL * settings.tol, _FINEST_GAP)
         self._projections: _Projections | None = None
+        self._slopes: tuple[_Projections, CourseSlopes] | None = None
         # The highest value so far; and the work and the range of numbers that the best filtered point took.
         self._best, self._best_filtered, self._work, self._is_rare = -math.inf, -math.inf, 0.0, False
 
     def __call__(self, points: np.ndarray, floor: Floor = -math.inf) -> Evaluations:
+        batch = self._evaluated(points, floor)
+        return Evaluations(batch.logs, batch.errors, batch.failure)
+
+    def gradients(self, points: np.ndarray, floor: Floor = -math.inf) -> Gradients:
+        """Evaluations, with the gradients of the points that the projection has served."""
+        batch, slopes = self._evaluated(points, floor), np.full(np.shape(points), np.nan)
+        if (projections := self._projections) and batch.is_projected.any():
+            if self._slopes is None or self._slopes[0] is not projections:
+                whole, start = projections.whole, projections.sets.start
+                self._slopes = projections, CourseSlopes(self._settings, self._names, start, whole)
+            slopes[batch.is_projected] = self._slopes[1](batch.points[batch.is_projected])
+        return Gradients(Evaluations(batch.logs, batch.errors, batch.failure), slopes)
+
+    def _evaluated(self, points: np.ndarray, floor: Floor) -> _Batch:
         batch = _Batch(np.asarray(points, dtype=float), floor)
         if self._shared and len(points) and not self._projections and not self._expects_rare(batch):
             self._find_first_projection(batch)
         if self._projections and len(points):
             self._project(self._projections, batch)
         self._filter_the_rest(batch)
-        return Evaluations(batch.logs, batch.errors, batch.failure)
+        return batch
 
     def saved(self) -> Saved:
         known = np.array([self._best, self._best_filtered, self._work, self._is_rare])
@@ -175,6 +193,7 @@ class CourseEvaluator:
             untried = ~projections.region.holds(points, _TRUSTED_FACTOR) & (allowed < 10 * self._strict_gap)
             served = waiting & (gaps <= allowed) & ~untried & (logs > -np.inf)
             batch.errors[served], batch.is_open[served] = np.where(gaps < 1, gaps, excess)[served], False
+            batch.is_projected |= served
             waiting &= ~served & ~np.isnan(logs) & (tries < _MOST_TRIES)
             if not len(rows := np.flatnonzero(waiting)):
                 return

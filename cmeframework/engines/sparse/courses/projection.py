@@ -41,39 +41,39 @@ class ObservationUpdate:
         logs = log_likelihoods(
             [f for f in factors if not f.parameters], network, landing.take(sources, axis=0)
         )
-        self._sources, logs = sources[logs > -np.inf], logs[logs > -np.inf]
-        self._targets, self._sizes = places[self._sources].astype(np.int64), (len(landing) + 1, size)
+        self.sources, logs = sources[logs > -np.inf], logs[logs > -np.inf]
+        self._targets, self._sizes = places[self.sources].astype(np.int64), (len(landing) + 1, size)
         self._log_scale = logs.max() if len(logs) else 0.0
         self._weights = np.exp(logs - self._log_scale)
-        self._tuned: list[tuple[Factor, dict[str, np.ndarray], np.ndarray]] = []
+        self.tuned: list[tuple[Factor, dict[str, np.ndarray], np.ndarray]] = []
         for factor in (f for f in factors if f.parameters and len(logs)):
-            counts = landing[self._sources][:, [network.species.index(name) for name in factor.species]]
+            counts = landing[self.sources][:, [network.species.index(name) for name in factor.species]]
             distinct = StateIndex(counts[:0])
             rows = distinct.add(counts)
-            self._tuned.append(
+            self.tuned.append(
                 (factor, dict(zip(factor.species, distinct.states.T[:, :, None].copy(), strict=True)), rows)
             )
 
     def forward(self, vectors: np.ndarray, points: Points, logs: np.ndarray) -> np.ndarray:
         """The normalised vectors beyond the update. Their sums' logarithms are added to `logs`."""
         logs += self._log_scale
-        if self._tuned:
+        if self.tuned:
             vectors = vectors.copy()
-            vectors[:, self._sources] *= self._tuned_weights(points, logs)
-        return carry(vectors, self._sources, self._targets, self._weights, self._sizes[1], logs)
+            vectors[:, self.sources] *= self._tuned_weights(points, logs)
+        return carry(vectors, self.sources, self._targets, self._weights, self._sizes[1], logs)
 
     def backward(self, messages: np.ndarray, points: Points) -> np.ndarray:
         """The messages before the update, up to a factor."""
         ignored = np.zeros((len(messages), LANES))
-        messages = carry(messages, self._targets, self._sources, self._weights, self._sizes[0], ignored)
-        if self._tuned:
-            messages[:, self._sources] *= self._tuned_weights(points, ignored)
+        messages = carry(messages, self._targets, self.sources, self._weights, self._sizes[0], ignored)
+        if self.tuned:
+            messages[:, self.sources] *= self._tuned_weights(points, ignored)
         return messages
 
     def _tuned_weights(self, points: Points, logs: np.ndarray) -> np.ndarray:
         """The product of the factors that depend on parameters, scaled by what is added to `logs`."""
-        total = np.zeros((len(self._sources), len(points)))
-        for factor, counts, rows in self._tuned:
+        total = np.zeros((len(self.sources), len(points)))
+        for factor, counts, rows in self.tuned:
             total += log_factors([factor], {**points.values, **counts}, (rows.max() + 1, len(points)))[rows]
         peaks = np.maximum(total.max(axis=0), -1e300)
         logs += peaks.reshape(logs.shape)
