@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from numbers import Real
@@ -11,7 +12,7 @@ import numpy as np
 
 from cmeframework.arguments import is_discrete
 from cmeframework.engines.distribution import Distribution
-from cmeframework.errors import ModelError, TooLargeError, suggestion
+from cmeframework.errors import CMEWarning, ModelError, TooLargeError, suggestion
 from cmeframework.model import formula
 
 if TYPE_CHECKING:
@@ -44,6 +45,13 @@ def checked_initial(initial: Initial, network: ReactionNetwork) -> Initial:
             f"a Distribution, or 'stationary', not {initial!r}."
         )
     starts = {name: _checked_start(name, start, network) for name, start in initial.items()}
+    if stale := [x for x in starts if x in network.start_sources and starts[x] != network.initial_counts[x]]:
+        warnings.warn(
+            f"The model derives other values from the initial count of {stale[0]}, and they do not follow "
+            "`initial`. For them to follow, use network.with_initial_counts.",
+            CMEWarning,
+            stacklevel=3,
+        )
     _check_no_trigger_holds(network, partial(_joint_table, {**network.initial_counts, **starts}))
     return starts
 

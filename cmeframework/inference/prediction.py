@@ -128,7 +128,7 @@ def _simulated_states(integrator: TimeIntegrator, table: Table, rng: np.random.G
     """Counts for each row: on one path for each trajectory, or on a path of its own for each cell."""
     network, initial = integrator.network, integrator.settings.initial
     if isinstance(initial, str):
-        initial = integrator.stationary()
+        initial = integrator.stationary(frozen=True)
 
     def paths(times: np.ndarray, count: int) -> np.ndarray:
         frame = solve.simulate(network, times, paths=count, seed=int(rng.integers(2**32)), initial=initial)

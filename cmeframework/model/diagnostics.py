@@ -59,6 +59,10 @@ def doubts(network: ReactionNetwork, switches: Switches) -> Iterator[str]:
         name = reaction.name or ""
         if name not in counted and (forward := name.removesuffix("_backward")) in counted:
             yield f"Reaction {forward!r} is reversible. Its forward firings are counted, and not {name!r}."
+    yield from unknown_switches(switches)
+
+
+def unknown_switches(switches: Switches) -> Iterator[str]:
     for step in switches.untracked:
         yield (
             f"The times at which {formula_text(step)} switches are not known in advance, so a solver may "

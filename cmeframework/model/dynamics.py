@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import sympy
@@ -31,10 +32,15 @@ from cmeframework.model.timeline import BoundEvent, Timeline
 
 
 class Dynamics:
-    """The inlined formulas of a definition. Of the parameters' values, only `switch_parameters` matter."""
+    """The inlined formulas of a definition. Of the parameters' values, only `switch_parameters` matter.
 
-    def __init__(self, definition: Definition) -> None:
-        self._definition = definition
+    With `from_counts`, values at time 0 may derive from the initial counts of species, as in SBML.
+    `start_sources` gathers those species.
+    """
+
+    def __init__(self, definition: Definition, from_counts: bool = True) -> None:
+        self._definition, self._from_counts = definition, from_counts
+        self.start_sources: set[str] = set()
         self._declared = definition.kinds
         targets = {name for event in definition.events for name in event.assignments}
         self.constants = ReadOnlyDict({x: v for x, v in definition.constants.items() if x not in targets})
@@ -108,9 +114,16 @@ class Dynamics:
     def _start(self, what: str, expr: Expr) -> Expr:
         """`expr` at time 0, before any event, as a formula of parameters."""
         start = substitute(expr, self._at_start)
-        if species := self._species_in(start):
+        if not (species := self._species_in(start)):
+            return start
+        if not self._from_counts or not names(start).isdisjoint(self._definition.counters):
             raise ModelError(f"{what} may depend on parameters only, not on the species {species}.")
-        return start
+        self.start_sources |= names(start) & self._counts.keys()
+        return substitute(start, self._counts)
+
+    @cached_property
+    def _counts(self) -> dict[str, Expr]:
+        return inlined({name: substitute(x, self._at_start) for name, x in self._definition.starts.items()})
 
     def _species_in(self, expr: Expr) -> str:
         return ", ".join(sorted(name for name in names(expr) if name in self._definition.species))

@@ -10,8 +10,10 @@ import numpy as np
 from sympy import Expr
 
 from cmeframework.errors import ModelError
-from cmeframework.model.counts import by_name, is_count, state_text, why_no_count
+from cmeframework.model.counts import RELATIVE_ROUNDING, by_name, is_count, state_text, why_no_count
 from cmeframework.model.formula import Formula, as_tree, evaluate, formula_text, names
+from cmeframework.model.formula.tree import ZERO, substitute
+from cmeframework.model.propensities import round_off
 from cmeframework.model.readonly import ReadOnlyDict
 
 
@@ -88,8 +90,33 @@ class _Jump:
                     f"{f' where {state_text(state)}' if state else ''}, which {why_no_count(counts[first])}. "
                     "Make the assignment give a count, for example with floor() or max()."
                 )
+            if np.any(lost := _lost_dose(name, expr, scope)):
+                raise self._too_small(name, lost[lost != 0][0])
             result[..., self.species.index(name)] = np.rint(counts)
         return result
+
+    def check_doses(self) -> None:
+        """Raise now if an assignment gives far less than a molecule, at small counts and large alike."""
+        scope = self._scope(np.outer([1, 10, 1000], np.ones(len(self.species))), None)
+        for name, expr in self.assignments.items():
+            if np.all(lost := _lost_dose(name, expr, scope)):
+                raise self._too_small(name, lost.flat[0])
+
+    def _too_small(self, name: str, dose: float) -> ModelError:
+        return ModelError(
+            f"Event {self.label} gives {name} an amount of {dose:.6g}, which is not a whole number and would "
+            "be lost. Give it in molecules; SBML amounts are scaled by system_size= or moles=True."
+        )
+
+
+def _lost_dose(name: str, expr: Expr, scope: Mapping[str, Any]) -> np.ndarray:
+    """What an assignment sets or adds, where that is no round-off but would pass for it. Elsewhere 0."""
+    lost, scale = np.zeros(()), np.maximum(np.abs(evaluate(expr, scope)), 1)
+    for part in (expr, substitute(expr, {name: ZERO})):
+        dose = evaluate(part, scope)
+        if (tiny := (dose != 0) & (np.abs(dose) <= np.minimum(RELATIVE_ROUNDING * scale, 0.5))).any():
+            lost = np.where(tiny & (np.abs(dose) > round_off(part, scope, 0.0)), dose, lost)
+    return lost
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +127,7 @@ class Reset(_Jump):
 
     def check_constant_counts(self) -> None:
         """Raise now, not in mid-solve, if an assignment that is the same for all states gives no count."""
+        self.check_doses()
         constant = {name: x for name, x in self.assignments.items() if names(x) <= self.parameters.keys()}
         replace(self, assignments=constant).apply(np.zeros((1, len(self.species))))
 

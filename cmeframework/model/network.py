@@ -25,6 +25,7 @@ from cmeframework.model.formula import Formula, evaluate, formula_text, has_time
 from cmeframework.model.formula.tree import ZERO, call, number, symbol
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
+from cmeframework.model.switches import SAME_TIME
 from cmeframework.storage import atomic_path
 
 
@@ -116,18 +117,18 @@ class ReactionNetwork:
         counters: Mapping[str, Counted] | None = None,
         name: str | None = None,
     ) -> None:
-        self._assemble(
-            Definition.checked(
-                species,
-                parameters or {},
-                reactions,
-                observables or {},
-                constants or {},
-                events,
-                name,
-                counters or {},
-            )
+        definition = Definition.checked(
+            species,
+            parameters or {},
+            reactions,
+            observables or {},
+            constants or {},
+            events,
+            name,
+            counters or {},
         )
+        # In a network written by hand, a species in a constant is more likely a slip than its initial count.
+        self._assemble(definition, Dynamics(definition, from_counts=False))
 
     @classmethod
     def _of(cls, definition: Definition, dynamics: Dynamics | None = None) -> ReactionNetwork:
@@ -247,7 +248,7 @@ class ReactionNetwork:
         """A copy with other values of some parameters or constants. What derives from them follows."""
         parameters, constants = dict(self.parameters), dict(self.definition.constants)
         for name, value in values.items():
-            if name not in constants:
+            if name not in constants or name in self.definition.fixed:
                 self.check_inferable(name)
             (constants if name in constants else parameters)[name] = finite(f"Parameter {name!r}", value)
         definition = replace(
@@ -289,7 +290,7 @@ class ReactionNetwork:
         return float(evaluate(self.formula(symbol(name)), self.parameters))
 
     def with_initial_counts(self, /, **counts: Formula) -> ReactionNetwork:
-        """A copy in which some species start from other counts."""
+        """A copy in which some species start from other counts. What derives from them follows."""
         starts, kinds = dict(self.definition.starts), self.definition.kinds
         for name, count in counts.items():
             if name in self.counters:
@@ -301,8 +302,20 @@ class ReactionNetwork:
                     else suggestion(name, starts)
                 )
                 raise ModelError(f"{name!r} is not a species of the state. {hint}")
+            if reason := self.definition.fixed.get(name):
+                raise ModelError(f"The initial count of {name!r} cannot be changed here: {reason}.")
             starts[name] = start_tree(name, count, kinds)
-        return self._of(replace(self.definition, starts=ReadOnlyDict(starts)), self._dynamics)
+        reads_counts = self.start_sources or any(
+            names(start) - self.parameters.keys() for start in starts.values()
+        )
+        return self._of(
+            replace(self.definition, starts=ReadOnlyDict(starts)), None if reads_counts else self._dynamics
+        )
+
+    @property
+    def start_sources(self) -> frozenset[str]:
+        """The species from whose initial counts an imported model derives other values."""
+        return frozenset(self._dynamics.start_sources)
 
     def with_observables(self, /, **formulas: Formula) -> ReactionNetwork:
         """A copy with more observables, such as ``total="A + 2 * B"``."""
@@ -411,6 +424,17 @@ class ReactionNetwork:
     def depends_on_time(self) -> bool:
         """Whether any propensity does."""
         return any(map(has_time, self.propensities))
+
+    def warn_of_unknown_switches(self) -> None:
+        """Issue those `warnings` that put a solver's error estimate in doubt."""
+        for message in diagnostics.unknown_switches(self._dynamics.switches):
+            warnings.warn(message, CMEWarning, stacklevel=3)
+
+    def aligned(self, times: np.ndarray) -> np.ndarray:
+        """The times, but those that fall short of an event by round-off alone are moved onto it."""
+        events = np.array([*self._dynamics.timeline.times, np.inf])
+        following = events[np.searchsorted(events, times)]
+        return np.where(following <= times * (1 + SAME_TIME), following, times)
 
     def switches_between(self, start: float, end: float) -> list[float]:
         """The switch times strictly between two times, however many a periodic input has before them."""

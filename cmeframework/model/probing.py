@@ -14,7 +14,7 @@ from cmeframework.model.formula.printer import is_negated
 from cmeframework.model.formula.tree import CACHE_SIZE, TIME_KEY, is_call, names, nodes
 from cmeframework.model.propensities import round_off
 
-_POINTS = 512
+_POINTS = 512  # a region that holds 1% of the spread is missed once in 170 times
 _KEEP_SIGN = (
     "piecewise",
     "pow",

@@ -15,9 +15,9 @@ from cmeframework.model.formula import evaluate
 from cmeframework.model.formula.tree import call, names, nodes, substitute, symbol
 from cmeframework.model.readonly import ReadOnlyDict
 
-_PROBES = 10_000
-_LARGEST_PROBE = 1e9
-_EDGE_THINNING = 7
+_PROBES = 10_000  # states tried, which keeps the check at milliseconds
+_LARGEST_PROBE = 1e9  # above any count that can be solved for or simulated
+_EDGE_THINNING = 7  # every so-manyth state is bisected; a prime, so as not to follow the grid's rows
 _HISTORY = "What happens next would depend on the trigger's history, which the counts do not hold."
 
 
@@ -63,6 +63,7 @@ def check_exact(
     """
     origin = np.array(list(start.values()), dtype=np.int64)
     for event in events:
+        event.check_doses()
         if event.holds(origin):
             raise ModelError(
                 f"Event {event.label}: its trigger is already true at the start. {_HISTORY} "
@@ -150,6 +151,7 @@ def _check_order_is_free(first: StateEvent, second: StateEvent, shared: np.ndarr
         for name, value in first.assignments.items()
         if name in read or second.assignments.get(name, value) != value
     ]
+    # Equal assignments are all evaluated at the state that triggered them, and so act as one.
     if len(shared) and clashing and first.assignments != second.assignments:
         raise ModelError(
             f"Events {first.label} and {second.label} can be triggered by the same jump, and their order "

@@ -2,6 +2,7 @@
 
 Most conditions on time compare straight lines, so the next switch follows from a value and a slope.
 Marching from switch to switch also covers nested and periodic forms such as `rem(time, 24) < 12`.
+Steps on other curves are left to `crossings`.
 """
 
 from __future__ import annotations
@@ -11,11 +12,11 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping
 from copy import copy
 from functools import lru_cache
-from itertools import combinations
 
 from sympy import Expr
 
 from cmeframework.errors import TooLargeError
+from cmeframework.model.crossings import crossings
 from cmeframework.model.formula import evaluate
 from cmeframework.model.formula.functions import COMPARISONS, CONDITIONS, FUNCTIONS
 from cmeframework.model.formula.tree import (
@@ -36,7 +37,12 @@ _FIRST_SWITCHES = 2000
 _MOST_SWITCHES = 500_000
 _STEPS = (*CONDITIONS, "floor", "ceil", "quotient")
 _BENDS = ("abs", "min", "max", "rem")
-_ROUND_OFF = 1e-12
+_JUMPS = (*COMPARISONS, "floor", "ceil", "quotient", "rem")
+# A search that spends its cells on fewer switches than this has bounds too loose to get anywhere.
+_FEWEST_CROSSINGS = 8
+# A formula is sampled at this share of an interval: no round one, where a curve might touch its threshold.
+_INSIDE = (3 - 5**0.5) / 2
+SAME_TIME = 1e-12  # times that differ by this share or less differ by round-off, even after 10,000 additions
 
 _Line = tuple[float, float]  # the value at time 0, and the slope
 
@@ -84,6 +90,13 @@ def _has_wave(expr: Expr) -> bool:
     return any(is_call(node, "sin", "cos") for node in nodes(expr))
 
 
+def _steps_of(node: Expr) -> list[Expr]:
+    """Formulas that are constant but for the times at which `node` jumps."""
+    if is_call(node, "eq", "ne"):
+        return [call("lt", *node.operands), call("gt", *node.operands)]
+    return [call("quotient", *node.operands) if is_call(node, "rem") else node]
+
+
 class Switches:
     """The switches of some formulas, at given values of the parameters.
 
@@ -93,22 +106,24 @@ class Switches:
         The switches after time 0, in order. None is missing before `horizon`; `until` lists later ones.
     parameters
         The parameters that move a switch.
+    curved
+        Steps on curves of time, such as `exp(-time) < 0.5`, whose switches are found numerically.
     untracked
-        Steps in time whose times are not known, such as `exp(-time) < 0.5` or `time > A`.
+        Steps in time whose times are not known, such as `time > A`.
     """
 
     def __init__(self, formulas: Iterable[Expr], values: Mapping[str, float]) -> None:
         self._values = values
+        self._crossings: dict[Expr, tuple[list[float], float]] = {}  # the latest search for each curved step
         timed = (node for expr in formulas if has_time(expr) for node in nodes(expr) if has_time(node))
         corners = list(dict.fromkeys(node for node in timed if is_call(node, *_STEPS, *_BENDS)))
-        self._tracked = dict.fromkeys(x for x in corners if _degree(x) < 2 and names(x) <= values.keys())
-        self.untracked = [
-            x
-            for x in corners
-            if x not in self._tracked and is_call(x, *COMPARISONS, "floor", "ceil", "quotient", "rem")
-        ]
+        self._straight = dict.fromkeys(x for x in corners if _degree(x) < 2 and names(x) <= values.keys())
+        others = [x for x in corners if x not in self._straight and is_call(x, *_JUMPS)]
+        self.curved = [x for x in others if names(x) <= values.keys() and self._can_be_found(x)]
+        self.untracked = [x for x in others if x not in self.curved]
+        self._tracked = {*self._straight, *self.curved}
         self.parameters = frozenset().union(*map(names, self._tracked))
-        self._waves = {x: _wave(x) for x in self._tracked if is_call(x, *COMPARISONS)}
+        self._waves = {x: _wave(x) for x in self._straight if is_call(x, *COMPARISONS)}
         self._constants: dict[Expr, _Line] = {}
         self.times, self.horizon = self._listed = self._march(0.0)
 
@@ -127,7 +142,7 @@ class Switches:
 
     def resolve(self, expr: Expr, start: float, end: float) -> Expr:
         """`expr` on an interval with no switch inside, without the conditions on time."""
-        inside = (start + end) / 2 if end < math.inf else 2 * start + 1
+        inside = start + _INSIDE * (end - start if end < math.inf else start + 1)
         if end > self.horizon and self._switches_within(start, end):
             return expr
 
@@ -155,12 +170,30 @@ class Switches:
 
     def _march(self, start: float) -> tuple[tuple[float, ...], float]:
         """The next switches after `start`, and the time up to which they are complete."""
+        straight, horizon = self._march_lines(start)
+        found = list(straight)
+        for step in self.curved:
+            if self._crossings[step][1] <= start:
+                self._crossings = {**self._crossings, step: crossings(_steps_of(step), self._values, start)}
+            found += self._crossings[step][0]
+            horizon = min(horizon, self._crossings[step][1])
+        times = [start]
+        for time in sorted(found):
+            if times[-1] * (1 + SAME_TIME) < time <= horizon or time == horizon:
+                times.append(time)
+        return tuple(times[1:]), horizon
+
+    def _can_be_found(self, step: Expr) -> bool:
+        times, horizon = self._crossings[step] = crossings(_steps_of(step), self._values, 0.0)
+        return horizon == math.inf or len(times) >= _FEWEST_CROSSINGS
+
+    def _march_lines(self, start: float) -> tuple[tuple[float, ...], float]:
         times = [start]
         while len(times) <= _FIRST_SWITCHES:
-            self._now = times[-1] + _ROUND_OFF * (times[-1] or 1e-100)
+            self._now = times[-1] + SAME_TIME * (times[-1] or 1e-100)
             self._lines: dict[Expr, _Line] = {}
             self._next = math.inf
-            for node in self._tracked:
+            for node in self._straight:
                 self._line(node)
             if self._next == math.inf:
                 return tuple(times[1:]), math.inf
@@ -196,13 +229,14 @@ class Switches:
             return self._stair_line(expr.name, lines)
         if expr.name == "abs":
             lines.append((-lines[0][0], -lines[0][1]))
-        for (a, b), (c, d) in combinations(lines, 2):
+        a, b = (min if expr.name == "min" else max)(lines, key=lambda x: (x[0] + x[1] * self._now, x[1]))
+        for c, d in lines:
             if b != d:
                 self._note((c - a) / (b - d))
         if expr.name in COMPARISONS:
             (a, b), (c, d) = lines
             return float(FUNCTIONS[expr.name].compute((a - c) + (b - d) * self._now, 0.0)), 0.0
-        return (min if expr.name == "min" else max)(lines, key=lambda x: (x[0] + x[1] * self._now, x[1]))
+        return a, b
 
     def _stair_line(self, name: str, lines: list[_Line]) -> _Line:
         (offset, slope), width = lines[0], lines[1][0] if len(lines) > 1 else 1.0
@@ -222,7 +256,7 @@ class Switches:
             period = 2 * math.pi / abs(speed)
             for angle in (math.acos(height), -math.acos(height)):
                 first = (angle - phase) / speed
-                if abs(first) < _ROUND_OFF * period:
+                if abs(first) < SAME_TIME * period:
                     first = 0.0
                 self._note(first + period * (math.floor((self._now - first) / period) + 1))
         inside = (self._now + self._next) / 2 if self._next < math.inf else self._now

@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
-import numpy as np
 from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.formula import evaluate, formula_text
-from cmeframework.model.formula.tree import TIME, TIME_KEY, call, has_time, names, number, substitute, symbol
-from cmeframework.model.switches import Switches
+from cmeframework.model.formula.functions import COMPARISONS
+from cmeframework.model.formula.tree import (
+    TIME,
+    TIME_KEY,
+    ZERO,
+    call,
+    has_time,
+    is_call,
+    names,
+    number,
+    substitute,
+    symbol,
+    transform,
+)
+from cmeframework.model.propensities import round_off
+from cmeframework.model.switches import SAME_TIME, Switches
 
 
 class BoundEvent(NamedTuple):
@@ -49,11 +61,13 @@ class Timeline:
         self._starts = starts
         self.parameters: frozenset[str] = frozenset()
         self.resets: dict[float, tuple[str, dict[str, Expr]]] = {}
-        due = defaultdict(list)
-        for event in events:
-            for time in self._firing_times(event):
-                due[time].append(event)
-        self.times = sorted(due)
+        firings = [(_tidied(time), event) for event in events for time in self._firing_times(event)]
+        due: dict[float, list[BoundEvent]] = {}
+        moment = -math.inf
+        for time, event in sorted(firings, key=lambda firing: firing[0]):
+            moment = moment if time <= moment * (1 + SAME_TIME) else time
+            due.setdefault(moment, []).append(event)
+        self.times = list(due)
         self._steps = {name: [(-math.inf, start)] for name, start in starts.items()}
         for time in self.times:
             self._play(time, due[time])
@@ -68,7 +82,7 @@ class Timeline:
             )
         self.parameters |= used
         switches = Switches([event.trigger], self._values)
-        if switches.untracked or switches.horizon < math.inf:
+        if switches.untracked or switches.curved or switches.horizon < math.inf:
             raise ModelError(
                 f"Event {event.label}: cannot list the times at which {formula_text(event.trigger)} turns "
                 "true. Compare time with constants, with one event for each time."
@@ -79,12 +93,24 @@ class Timeline:
         times, before = [], not event.at_start
         edges = [0.0, *switches.times]
         for time, following in zip(edges, [*edges[1:], 3 * edges[-1] + 2], strict=True):
-            moments = np.array([time, (time + following) / 2])
-            now, after = np.broadcast_to(evaluate(event.trigger, self._values, moments), 2)
+            now = self._holds_at(event.trigger, time)
+            after = evaluate(event.trigger, self._values, (time + following) / 2)
             if (now and not before) or (after and not now):
                 times.append(time + delay)
             before = bool(after)
         return times
+
+    def _holds_at(self, trigger: Expr, time: float) -> bool:
+        """The trigger at a switch, where round-off must not decide `time - 0.1 == 0.2`."""
+
+        def tied(node: Expr) -> Expr | None:
+            if not is_call(node, *COMPARISONS):
+                return None
+            gap = node.operands[0] - node.operands[1]
+            is_tie = abs(evaluate(gap, self._values, time)) <= round_off(gap, self._values, time) < math.inf
+            return call(node.name, ZERO, ZERO) if is_tie else None
+
+        return bool(evaluate(transform(trigger, has_time, tied), self._values, time))
 
     def _play(self, time: float, events: list[BoundEvent]) -> None:
         _check_order_is_free(time, events)
@@ -104,6 +130,11 @@ class Timeline:
                     self._steps[target].append((time, value))
         if counts := {name: value for name, value in counts.items() if value != symbol(name)}:
             self.resets[time] = " and ".join(event.label for event in events), counts
+
+
+def _tidied(time: float) -> float:
+    """0.3 for 3 * 0.1. A time is never moved up, past a reading that was computed in the same way."""
+    return min(time, float(f"{time:.15g}"))
 
 
 def _check_order_is_free(time: float, events: list[BoundEvent]) -> None:

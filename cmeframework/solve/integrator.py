@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -15,7 +16,8 @@ from cmeframework.engines.initial import Initial
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.registry import EngineChoice, engine_names
 from cmeframework.engines.train.schemes import SCHEMES
-from cmeframework.errors import ModelError, TooLargeError
+from cmeframework.errors import CMEWarning, ModelError, TooLargeError
+from cmeframework.model.formula import has_time
 from cmeframework.progress import progress, progress_part
 from cmeframework.solve.backward import expected_values
 from cmeframework.solve.choice import engine_choices, first_that_fits, train_only_settings
@@ -185,6 +187,7 @@ class TimeIntegrator:
         asked = arguments.checked_times(times)
         task = partial(_solve, times=asked, keep=arguments.checked_choice("keep", keep, KEEP))
         until = asked.max()
+        self.network.warn_of_unknown_switches()
         is_safe = self._engine != "tt" and free_species(self.network) < 2  # a list soon finds its own limit
         work = None if is_safe else estimate_workload(self._settings, until)
         choices = engine_choices(self._engine, self._settings, until, work=work)
@@ -209,14 +212,25 @@ class TimeIntegrator:
         states : array_like
             Rows of counts in the order of `network.species`. The result has a value for each.
         """
-        time, until = arguments.checked_times([time, until]).tolist()
+        time, until = self.network.aligned(arguments.checked_times([time, until])).tolist()
         if time > until:
             raise ModelError(f"`time` ({time:g}) must not be later than `until` ({until:g}).")
         rows, shape = arguments.checked_states(states, self.network.species)
         return expected_values(self._engine, self._settings, terminal, rows, time, until).reshape(shape)[()]
 
-    def stationary(self) -> Distribution:
-        """The stationary law among the states reachable from the model's counts, at the rates of time 0."""
+    def stationary(self, frozen: bool = False) -> Distribution:
+        """The stationary law among the states reachable from the model's counts, at the rates of time 0.
+
+        Where rates vary or events happen later, that is not the law of the long run, and a warning says so.
+        `frozen=True` asks for it all the same.
+        """
+        if not frozen and (self.network.resets or any(map(has_time, self.network.propensities))):
+            warnings.warn(
+                "The rates or events of this network depend on time. This law is that of the rates frozen at "
+                "time 0, not of the long run. Solve up to a late time, or pass frozen=True if this is meant.",
+                CMEWarning,
+                stacklevel=2,
+            )
         law = first_that_fits(self.engine_choices(np.inf), lambda choice: choice.build().stationary())
         return replace(law, box=self.space.sizes)
 
@@ -231,7 +245,7 @@ class TimeIntegrator:
         """
         from cmeframework.engines.sparse import generator
 
-        return generator(self.space, time=time)
+        return generator(self.space, time=time, max_memory=self._settings.max_memory)
 
     def estimate_size(self, until: float | None = None) -> SizeEstimate:
         """A rough, quick estimate of the size of a solve up to `until`; by default, in the long run."""
@@ -253,6 +267,7 @@ class TimeIntegrator:
         self, until: float, readings: Sequence[Reading] = (), batched: bool = False
     ) -> list[EngineChoice]:
         """The engines to try for a solve up to `until`, the one expected to be cheapest first."""
+        self.network.warn_of_unknown_switches()
         return engine_choices(self._engine, self._settings, until, readings, batched)
 
 
@@ -262,12 +277,14 @@ def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:
     distributions, stats, memory = {}, {}, 0
     with progress("Solving", total=distinct[-1]) as advance:
         current = engine.start()
-        for time in distinct:
-            if time > current.time:
-                with progress_part(advance, time - current.time):
-                    interval = engine.forward(current, time)
+        for time, until in zip(
+            distinct, settings.space.network.aligned(np.array(distinct)).tolist(), strict=True
+        ):
+            if until > current.time:
+                with progress_part(advance, until - current.time):
+                    interval = engine.forward(current, until)
                 current, stats[time] = interval.end, interval.stats
-            distributions[time] = kept_part(replace(current, box=settings.space.sizes), keep)
+            distributions[time] = kept_part(replace(current, time=time, box=settings.space.sizes), keep)
             current = engine.restart(current) if settings.space.network.counters else current
             if (memory := memory + distributions[time].nbytes) > settings.max_memory:
                 raise TooLargeError(

@@ -104,6 +104,7 @@ class _Span(NamedTuple):
 def first_passage(engine: str, settings: Settings, condition: str, times: np.ndarray) -> FirstPassage:
     """Solve the stopped network up to the last of `times`."""
     network = settings.space.network
+    network.warn_of_unknown_switches()
     tree = network.formula(condition)
     if formula.names(tree).isdisjoint(network.species) or formula.has_time(tree):
         raise ModelError(
@@ -131,7 +132,7 @@ def _passed_by(
     engine: Engine, current: Distribution, times: np.ndarray, condition: str
 ) -> tuple[np.ndarray, Distribution]:
     passed = []
-    for time in times.tolist():
+    for time in current.network.aligned(times).tolist():
         if time > current.time:
             current = engine.forward(current, time).end
         passed.append(current.probability(condition))

@@ -109,7 +109,9 @@ def sample_paths(
     streams = new_streams(paths, rng)
     network, initial = started(network, initial)
     counts = _draw_starts(network, initial, paths, rng)
-    return draw_paths(network, counts, times, streams, threads=threads, max_firings=max_firings)
+    return draw_paths(
+        network, counts, network.aligned(times), streams, threads=threads, max_firings=max_firings
+    )
 
 
 def _draw_starts(
@@ -117,7 +119,9 @@ def _draw_starts(
 ) -> np.ndarray:
     if isinstance(initial, str):
         settled = network.without_counters()
-        counts = _draw_starts(settled, TimeIntegrator(StateSpace(settled)).stationary(), paths, rng)
+        counts = _draw_starts(
+            settled, TimeIntegrator(StateSpace(settled)).stationary(frozen=True), paths, rng
+        )
         return np.pad(counts, ((0, 0), (0, len(network.counters))))
     if isinstance(initial, Distribution):
         return np.array(initial.sample(paths, rng)[list(network.species)], dtype=np.int64, order="C")

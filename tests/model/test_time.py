@@ -38,6 +38,13 @@ def driven(rate, *events):
         ("abs(ceil(2 - time)) + abs(quotient(time - 2.5, 2))", [0.5, 1, 2, 2.5], True),
         ("k * sin(pi * time / 12) > 0", [12, 24, 36], True),
         ("1 + 2 * cos(time) < 2", [math.pi / 3, 5 * math.pi / 3], True),
+        ("exp(-time) < 0.5", [math.log(2)], True),
+        ("time^2 - 74.6 * time + 1391.29 < 0.0025", [37.25, 37.35], True),
+        ("time^2 < T^4 and time^3 > -1", [9], True),
+        ("floor(min(time^2, 2))", [1, math.sqrt(2)], True),
+        ("sin(time^2) > 0", [math.sqrt(n * math.pi) for n in range(1, 9)], True),
+        ("rem(time^2, 4)", [2, math.sqrt(8)], False),
+        ("(rem(time, 10) - 3)^2 < 1e-8", [2.9999, 3.0001, 10, 12.9999], True),
     ],
 )
 def test_between_switches_the_conditions_on_time_are_gone(rate, first_switches, is_constant):
@@ -73,7 +80,9 @@ def test_short_pulses_past_the_listed_times_are_solved_and_simulated(engine):
     assert simulate(network, [1200], paths=1000, seed=0, threads=1)["A"].mean() == approx(12, abs=0.45)
 
 
-@pytest.mark.parametrize("rate", ["exp(-time) < 0.5", "time > A"])
+@pytest.mark.parametrize(
+    "rate", ["sin(time)^2 + cos(time)^2 > 2 * sin(time)^2 + 2 * cos(time)^2 - 0.999999", "time > A"]
+)
 def test_a_switch_that_cannot_be_found_is_kept_and_reported(rate):
     network = driven(rate)
     assert network.propensities_between(0, 10) == network.propensities

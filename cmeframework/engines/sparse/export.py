@@ -48,7 +48,7 @@ def generator(
         except TooLargeError:
             raise TooLargeError(
                 f"More than {graph.most_states:,} states are reachable. To export the generator, give "
-                "StateSpace a size for each unbounded species, or pass the states."
+                "StateSpace a size for each unbounded species, or raise max_memory."
             ) from None
         numbers = numbers[np.lexsort(graph.states[numbers].T[::-1])]
     chain = Chain.within(graph, numbers)

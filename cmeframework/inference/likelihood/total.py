@@ -12,7 +12,7 @@ import numpy as np
 from cmeframework.engines.evaluation import Evaluations, Floor
 from cmeframework.engines.saving import Resumable, Saved
 from cmeframework.errors import CMEWarning, ModelError
-from cmeframework.inference.data.tables import Data, tables
+from cmeframework.inference.data.tables import Data
 from cmeframework.inference.likelihood.courses import Course, table_courses
 from cmeframework.inference.likelihood.fingerprint import noise_responses, problem_digest
 from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues, total
@@ -22,6 +22,7 @@ from cmeframework.inference.observation.conditions import (
     check_unknowns,
     observed_columns,
     observed_part,
+    timed_tables,
     under_conditions,
 )
 from cmeframework.solve import TimeIntegrator
@@ -55,11 +56,9 @@ class Likelihood:
     ) -> None:
         self.names, self._integrator = tuple(names), integrator
         self._observation, network = checked_observation(observation), integrator.network
-        data = list(tables(data))
+        data = timed_tables(data, integrator)
         check_unknowns(self.names, data, observation, network)
-        self.tables = [
-            (table, observed_columns(table, observation, network, names)) for table in tables(data)
-        ]
+        self.tables = [(table, observed_columns(table, observation, network, names)) for table in data]
         self._terms: list[_Term] = []
         found: list[Course] = []
         for table, parts in self.tables:

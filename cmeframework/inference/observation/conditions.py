@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.inference.data.aliases import Conditions, borrowed
+from cmeframework.inference.data.clock import on_model_clock, warn_of_overwriting
+from cmeframework.inference.data.tables import Data, Table, tables
 from cmeframework.inference.observation.base import ObservationModel, checked_observation, names_in
 from cmeframework.inference.observation.factors import Observed, observed, observers
 from cmeframework.solve.start import Stationary
 
 if TYPE_CHECKING:
     from cmeframework.engines.initial import Initial
-    from cmeframework.inference.data.tables import Table
     from cmeframework.model import ReactionNetwork
     from cmeframework.solve import TimeIntegrator
 
@@ -52,7 +53,15 @@ def observed_columns(
             )
     network = network_under(network, table.parameters)
     parts = observers(observation, network, table.parameters, inferred, table.frame.columns)
-    return [observed(part, table, network) for part in parts]
+    found = [observed(part, table, network) for part in parts]
+    for part in found:
+        warn_of_overwriting(table, part.measured, part.observer.species, network)
+    return found
+
+
+def timed_tables(data: Data, shared: TimeIntegrator) -> list[Table]:
+    """The tables of the data, each on the clock of the model under its conditions."""
+    return [on_model_clock(x, under_conditions(shared, x.initial, x.parameters)) for x in tables(data)]
 
 
 def under_conditions(

@@ -22,6 +22,8 @@ from cmeframework.arguments import checked_count, checked_rng, checked_states, c
 from cmeframework.engines.forward_backward import Pass, Stop, backward_pass
 from cmeframework.errors import SolverError
 from cmeframework.progress import progress
+from cmeframework.spaces.jumps import Jumps
+from cmeframework.spaces.state_index import StateIndex
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -29,15 +31,15 @@ if TYPE_CHECKING:
     from cmeframework.engines.protocol import Engine, Message, Reading
     from cmeframework.model import ReactionNetwork
 
-_NODES = chebyshev.chebpts2(13)
+_NODES = chebyshev.chebpts2(13)  # follows a change by e^4 to 1e-8; odd, so that a node halves the piece
 _MIDDLE = len(_NODES) // 2
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_INTERPOLATION_TOL = 100  # times the integrator's tol
-_MOST_HALVINGS = 40
-_MOST_REDRAWS = 50
-_BISECTIONS = 44
+_INTERPOLATION_TOL = 100  # times the integrator's tol, whose noise in β must not pass for roughness
+_MOST_HALVINGS = 40  # a piece is then 1e-12 of its interval, which is round-off
+_MOST_REDRAWS = 50  # a path strands with a probability near the interpolation's error
+_BISECTIONS = 44  # to 1e-13 of a piece
 
-Jumps = tuple[np.ndarray, np.ndarray, np.ndarray]  # paths, times, and the states that they land on
+_Moves = tuple[np.ndarray, np.ndarray, np.ndarray]  # paths, times, and the states that they land on
 
 
 class SmoothedProcess:
@@ -45,7 +47,7 @@ class SmoothedProcess:
 
     def __init__(self, done: Pass, tol: float) -> None:
         self._pass, self._tol = done, tol
-        self._network = done.engine.settings.space.network
+        self._network, self._rule = done.engine.settings.space.network, Jumps(done.engine.settings.space)
 
     def propensities(self, states: ArrayLike, time: float) -> np.ndarray:
         """The smoothed propensities just after `time`, with a row per state and a column per reaction.
@@ -54,7 +56,7 @@ class SmoothedProcess:
         """
         rows, shape = checked_states(states, self._network.species)
         message = self._message_at(checked_times(time).item(0))
-        rates = self._network.propensity_values(rows, time)
+        rates = _allowed(self._rule, rows, self._network.propensity_values(rows, time))
         if message is not None:
             landings = _landings(self._network, rows, rates)
             after = message.log_values(landings.reshape(-1, rows.shape[1])).reshape(rates.shape)
@@ -71,9 +73,10 @@ class SmoothedProcess:
         there is a row for each path and time.
         """
         asked, rng = None if times is None else checked_times(times), checked_rng(seed)
+        reached = None if asked is None else self._network.aligned(asked)
         states = self._pass.smoothed[0].draw_states(checked_count("paths", paths), rng)
-        jumps: list[Jumps] = [(np.arange(paths), np.zeros(paths), states)]
-        end = self._pass.stops[-1].time if asked is None else asked.max()
+        jumps: list[_Moves] = [(np.arange(paths), np.zeros(paths), states)]
+        end = self._pass.stops[-1].time if reached is None else reached.max()
         with progress("Drawing paths", total=end) as advance:
             for piece in self._pieces(end):
                 states = piece.cross(states, rng, jumps)
@@ -86,9 +89,9 @@ class SmoothedProcess:
         path, time, counts = map(np.concatenate, zip(*jumps, strict=True))
         order = np.argsort(path, kind="stable")
         path, time, counts = path[order], time[order], counts[order]
-        if asked is not None:
+        if asked is not None and reached is not None:
             firsts = np.searchsorted(path, np.arange(paths + 1))
-            rows = [a + np.searchsorted(time[a:b], asked, side="right") - 1 for a, b in pairwise(firsts)]
+            rows = [a + np.searchsorted(time[a:b], reached, side="right") - 1 for a, b in pairwise(firsts)]
             path, time, counts = (
                 np.repeat(np.arange(paths), len(asked)),
                 np.tile(asked, paths),
@@ -134,7 +137,7 @@ class SmoothedProcess:
         engine = self._pass.engine
         stops = _stops_at(engine, start, [*_times_at(_NODES[1:-1], start.time, end), end], guide)
         messages = backward_pass(engine, stops, message)
-        piece = _Piece(self._network, start, end, messages, stops[-1].reading)
+        piece = _Piece(self._network, self._rule, start, end, messages, stops[-1].reading)
         roughness = max(piece.roughness(engine, stops[node], node) for node in (0, _MIDDLE))
         if roughness <= _INTERPOLATION_TOL * self._tol:
             yield piece
@@ -153,6 +156,7 @@ class _Piece:
     """A stretch of time with the backward messages at its nodes. Positions in it run from -1 to 1."""
 
     network: ReactionNetwork
+    rule: Jumps
     start: Stop
     end: float
     messages: list[Message | None]
@@ -170,7 +174,7 @@ class _Piece:
             sum(np.abs(_TO_SERIES[-1] @ v).mean() + np.abs(_TO_SERIES[-2] @ v).mean() for v in (beta, exits))
         )
 
-    def cross(self, states: np.ndarray, rng: np.random.Generator, jumps: list[Jumps]) -> np.ndarray:
+    def cross(self, states: np.ndarray, rng: np.random.Generator, jumps: list[_Moves]) -> np.ndarray:
         """Carry paths to the end of the piece, adding their jumps to `jumps`."""
         ends, waiting = states.copy(), np.arange(len(states))
         # The interpolation's error can strand a rare path in a state that the readings rule out.
@@ -188,7 +192,7 @@ class _Piece:
             f"Some paths found no way to the reading after time {self.start.time:g}. Lower tol."
         )
 
-    def _attempt(self, states: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, list[Jumps]]:
+    def _attempt(self, states: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, list[_Moves]]:
         states, jumps = states.copy(), []
         paths, positions = np.arange(len(states)), np.full(len(states), -1.0)
         while len(paths):
@@ -251,13 +255,16 @@ class _Piece:
         )
         counts = dict(zip(self.network.species, at_end.T, strict=True))
         logs[-1] += sum(factor.log(counts) for factor in (self.reading.factors if self.reading else ()))
+        if self.messages[0] is not None:  # a path that has left the box explains no reading
+            logs[-1, self.rule.outside(states) | self.rule.outside(at_end)] = -np.inf
         return logs
 
     def _rates(self, states: np.ndarray) -> np.ndarray:
         """The network's propensities: nodes × states × reactions."""
         inside = np.nextafter([self.start.time, self.end], [self.end, self.start.time])
         times = _times_at(_NODES, self.start.time, self.end).clip(*inside)
-        return np.array([self.network.propensity_values(states, time) for time in times.tolist()])
+        rates = np.array([self.network.propensity_values(states, time) for time in times.tolist()])
+        return _allowed(self.rule, states, rates)
 
     def _exit_rates(self, states: np.ndarray) -> np.ndarray:
         return self._rates(states).sum(axis=2)
@@ -273,6 +280,14 @@ def _stops_at(engine: Engine, start: Stop, times: list[float], guide: Reading | 
         interval = engine.forward(stops[-1].filtered, time, guide)
         stops.append(Stop(interval, guide if guide and guide.time == time else None, interval.end, 0.0))
     return stops
+
+
+def _allowed(rule: Jumps, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """The rates (... × states × reactions), without the jumps that a reflecting boundary switches off."""
+    if not rule.boxed:
+        return rates
+    firing = (rates > 0).any(axis=tuple(range(rates.ndim - 2)))
+    return rates * rule.targets(states, firing, StateIndex(states[:0]).add)[1]
 
 
 def _landings(network: ReactionNetwork, states: np.ndarray, rates: np.ndarray) -> np.ndarray:

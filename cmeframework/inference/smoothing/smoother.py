@@ -15,11 +15,11 @@ import pandas as pd
 from cmeframework.arguments import checked_choice, checked_times
 from cmeframework.engines.forward_backward import Pass, checked_pass
 from cmeframework.errors import DataError, ModelError
-from cmeframework.inference.data.tables import Data, Table, tables
+from cmeframework.inference.data.tables import Data, Table
 from cmeframework.inference.likelihood.courses import Course, courses, table_courses
 from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
 from cmeframework.inference.observation.base import ObservationModel, checked_observation
-from cmeframework.inference.observation.conditions import observed_columns, under_conditions
+from cmeframework.inference.observation.conditions import observed_columns, timed_tables, under_conditions
 from cmeframework.inference.observation.factors import Observed
 from cmeframework.inference.smoothing.process import SmoothedProcess
 from cmeframework.inference.smoothing.results import StateEstimate, StateEstimates
@@ -87,7 +87,9 @@ class Smoother:
 
     def process(self, data: Data) -> SmoothedProcess:
         """The reaction process given the readings of one trajectory: its propensities and sample paths."""
-        course, *others = courses(data, self._observation, self._integrator.network)
+        course, *others = courses(
+            timed_tables(data, self._integrator), self._observation, self._integrator.network
+        )
         if others:
             raise DataError(f"The data hold {len(others) + 1} trajectories. Give the rows of one of them.")
         return SmoothedProcess(
@@ -101,7 +103,7 @@ class Smoother:
         self, kind: str, data: Data, times: ArrayLike | None, keep: str
     ) -> StateEstimate | StateEstimates:
         asked, keep = None if times is None else checked_times(times), checked_choice("keep", keep, KEEP)
-        jobs = [job for table in tables(data) for job in self._jobs(table, kind)]
+        jobs = [job for table in timed_tables(data, self._integrator) for job in self._jobs(table, kind)]
         labels = Counter(job.label for job in jobs)
         if len(labels) < len(jobs):
             raise DataError(
@@ -152,7 +154,12 @@ class _Job:
             population = vars(self.integrator.solve(times, keep))
             return StateEstimate(**population, kind=kind, log_likelihood=log_likelihood, data=data)
         asked = np.unique(times).tolist()
-        done, found = _distributions(self.integrator, self.course, kind, _snapped(asked, self.course))
+        done, found = _distributions(
+            self.integrator,
+            self.course,
+            kind,
+            _snapped(self.integrator.network.aligned(np.array(asked)).tolist(), self.course),
+        )
         box = self.integrator.space.sizes
         return StateEstimate(
             times,

@@ -7,9 +7,11 @@ from cmeframework.model.formula.tree import extent
 
 MAX_FORMULA_DEPTH = 100
 MAX_FORMULA_NODES = 100_000
+MAX_FORMULA_CHARACTERS = 1_000_000
 
 TOO_DEEP = f"a formula is nested deeper than the limit of {MAX_FORMULA_DEPTH} levels. Write it more simply."
 TOO_LONG = f"a formula, written out, is longer than the limit of {MAX_FORMULA_NODES:,} nodes. Shorten it."
+TOO_WORDY = f"a formula is longer than the limit of {MAX_FORMULA_CHARACTERS:,} characters. Shorten it."
 
 
 class LimitError(ModelError):

@@ -12,8 +12,26 @@ from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.model.formula.functions import COMPARISONS, CONDITIONS, FUNCTIONS
-from cmeframework.model.formula.limits import MAX_FORMULA_DEPTH, TOO_DEEP, within_limits
-from cmeframework.model.formula.tree import ONE, TIME, ZERO, call, inverse, number, power, symbol
+from cmeframework.model.formula.limits import (
+    MAX_FORMULA_CHARACTERS,
+    MAX_FORMULA_DEPTH,
+    TOO_DEEP,
+    TOO_WORDY,
+    within_limits,
+)
+from cmeframework.model.formula.tree import (
+    ONE,
+    TIME,
+    ZERO,
+    as_float,
+    call,
+    inverse,
+    nodes,
+    number,
+    power,
+    symbol,
+    transform,
+)
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
@@ -47,14 +65,22 @@ def parse(text: str, declared: Container[str] = ()) -> Expr:
     `time`, `pi`, `true` and `false` have their usual meaning unless they are among the `declared` names;
     `time()` is always the time.
     """
-    parser = _Parser(text, declared)
     try:
+        if len(text) > MAX_FORMULA_CHARACTERS:
+            raise ModelError(TOO_WORDY)
+        parser = _Parser(text, declared)
         expr = parser.expression(_OR)
         parser.expect(_END)
-        return within_limits(expr)
+        return _in_range(within_limits(expr))
     except ModelError as error:
         shown = text if len(text) <= 200 else f"{text[:200]}..."
         raise ModelError(f"Cannot read the formula {shown!r}: {error}") from None
+
+
+def _in_range(expr: Expr) -> Expr:
+    """The tree, with floats for exact numbers that have more digits than a float's range."""
+    long = {x: number(as_float(x)) for x in nodes(expr) if x.is_Rational and max(abs(x.p), x.q) >> 1023}
+    return transform(expr, lambda _: True, long.get) if long else expr
 
 
 class _Parser:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
 import libsbml
 from sympy import Expr
 
 from cmeframework.errors import ModelError
 from cmeframework.model.events import Event
-from cmeframework.model.formula.tree import TIME, TIME_KEY, ZERO, is_call, substitute
+from cmeframework.model.formula.limits import within_limits
+from cmeframework.model.formula.tree import TIME, TIME_KEY, ZERO, call, is_call, names, substitute, symbol
 from cmeframework.model.sbml.report import describe
 from cmeframework.model.sbml.symbols import Symbols
 
@@ -42,6 +46,36 @@ def read_event(element: libsbml.Event, symbols: Symbols, position: int) -> Event
     at_start = element.getLevel() == 3 and not trigger.getInitialValue()
     name = element.getId() or f"event_{position}"
     return Event(condition, assignments, name=name, delay=delay, at_start=at_start)
+
+
+def runs_in_turn(element: libsbml.Event) -> bool:
+    """Whether an event still runs after another of the same moment, and then reads that one's result."""
+    is_persistent = element.getLevel() < 3 or element.getTrigger().getPersistent()
+    return is_persistent and not element.getUseValuesFromTriggerTime()
+
+
+def with_twins_in_turn(
+    events: Sequence[Event], in_turn: Collection[str | None], state: Collection[str]
+) -> list[Event]:
+    """Let equal events on counts that run in turn act once for each trigger that holds.
+
+    The network takes equal events for one, so each twin is given the result of all. Twins of which only
+    some run in turn then differ, and are refused if they can meet, since their order matters.
+    """
+    triggered = [x for x in events if not names(x.trigger).isdisjoint(state)]
+    changed = {}
+    for event in triggered:
+        twins = [x for x in triggered if x.assignments == event.assignments]
+        rereads = any(names(value) & event.assignments.keys() for value in event.assignments.values())
+        if event.name in in_turn and len(twins) > 1 and rereads:
+            counts = {name: symbol(name) for name in event.assignments}
+            for twin in (x for x in twins if x.name in in_turn):
+                counts = {
+                    name: within_limits(call("piecewise", substitute(x, counts), twin.trigger, counts[name]))
+                    for name, x in event.assignments.items()
+                }
+            changed[event.name] = replace(event, assignments=counts)
+    return [changed.get(event.name, event) for event in events]
 
 
 def _target_scale(target: str, symbols: Symbols) -> Expr | int:

@@ -67,13 +67,14 @@ def stoichiometry(reaction: libsbml.Reaction, symbols: Symbols, reacting: Collec
         if is_count([taken, made]).all():
             reactants[name], products[name] = round(taken), round(made)
         elif name in reacting:
-            step = _whole_change(name, made - taken)
+            step = _whole_change(name, made, taken)
             reactants[name], products[name] = max(-step, 0), max(step, 0)
     return Stoichiometry(reactants, products, used)
 
 
-def _whole_change(species: str, change: float) -> int:
-    if not is_count(abs(change), scale=1):
+def _whole_change(species: str, made: float, taken: float) -> int:
+    change = made - taken
+    if not is_count(abs(change), scale=min(1.0, max(abs(made), abs(taken)))):
         raise ModelError(
             f"it changes {species!r} by {change:.15g}, which is not a whole number. Scale its "
             "stoichiometry or conversion factor to whole molecules."

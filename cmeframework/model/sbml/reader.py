@@ -12,16 +12,18 @@ import libsbml
 from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
+from cmeframework.model.counts import is_count
 from cmeframework.model.definition import Definition, unused_name
 from cmeframework.model.events import Event
-from cmeframework.model.formula.tree import ZERO, names, symbol
+from cmeframework.model.formula import evaluate
+from cmeframework.model.formula.tree import TIME_KEY, ZERO, names, substitute
 from cmeframework.model.probing import Probe
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.sbml import reversible
 from cmeframework.model.sbml.composition import flatten
 from cmeframework.model.sbml.document import read_document, validate
-from cmeframework.model.sbml.events import read_event
+from cmeframework.model.sbml.events import read_event, runs_in_turn, with_twins_in_turn
 from cmeframework.model.sbml.files import is_xml, open_source
 from cmeframework.model.sbml.formulas import Formulas, placeholder, references
 from cmeframework.model.sbml.options import Options
@@ -89,7 +91,9 @@ class _Importer:
     def definition(self) -> Definition:
         self.check_structure()
         sides = self.stoichiometries()
-        events = list(self.events())
+        self.fix_rounded_species()
+        in_turn: set[str | None] = set()
+        events = list(self.events(in_turn))
         amounts = initial_amounts(self.symbols)
         values = {name: self.symbols.value(amount) for name, amount in amounts.items()}
         state = state_species(
@@ -101,7 +105,8 @@ class _Importer:
         in_equations = {*held, *(name for name in state if name in self.reacting)}
         reactions = list(self.reactions({name: side.of(in_equations) for name, side in sides.items()}, probe))
         if self.options.round_counts:
-            events = [_with_rounded_counts(event, state) for event in events]
+            events = [self.with_rounded_counts(event, state) for event in events]
+        events = with_twins_in_turn(events, in_turn, state)
         return Definition(
             starts=ReadOnlyDict(self.starts({name: amounts[name] for name in state})),
             parameters=ReadOnlyDict(self.symbols.parameters),
@@ -173,19 +178,48 @@ class _Importer:
             with self.report.about(describe(reaction)):
                 sides[reaction.getId()] = stoichiometry(reaction, self.symbols, self.reacting)
         used = {name for side in sides.values() for name in side.used}
-        used |= {name for x in used for name in names(self.symbols.derived.get(x, symbol(x)))}
-        if used:
-            self.fixed |= dict.fromkeys(sorted(used), "a stoichiometry depends on it. Change it in the file")
-            self.symbols = Symbols(
-                self.formulas, float(self.symbols.omega), self.options.initial_counts, used
-            )
+        self.freeze(used, "a stoichiometry depends on it. Change it in the file")
         return sides
 
-    def events(self) -> Iterator[Event]:
+    def fix_rounded_species(self) -> None:
+        """Initial assignments use the amount before rounding, which the network does not keep."""
+        if self.options.round_counts:
+            amounts = self.symbols.used_amounts
+            self.freeze(
+                {name for name in amounts if name in self.reacting and not is_count(amounts[name])},
+                "other values derive from its amount before rounding. Pass initial_counts= to from_sbml",
+            )
+
+    def freeze(self, used: set[str], reason: str) -> None:
+        """Write the values of parameters and initial amounts into the formulas."""
+        if used:
+            used = self.symbols.with_sources(used)
+            self.fixed |= dict.fromkeys(sorted(used), reason)
+            omega, frozen = float(self.symbols.omega), used | self.symbols.frozen
+            self.symbols = Symbols(self.formulas, omega, self.options.initial_counts, frozen)
+
+    def events(self, in_turn: set[str | None]) -> Iterator[Event]:
+        """The events. The names of those that run in turn are added to `in_turn`."""
         for position, element in enumerate(self.model.getListOfEvents(), start=1):
             with self.report.about(describe(element)):
                 if event := read_event(element, self.symbols, position):
+                    if runs_in_turn(element):
+                        in_turn.add(event.name)
                     yield event
+
+    def with_rounded_counts(self, event: Event, state: list[str]) -> Event:
+        assignments = dict(event.assignments)
+        for name in assignments.keys() & state:
+            dose = substitute(assignments[name], {name: ZERO, TIME_KEY: ZERO})
+            if names(dose) <= self.symbols.start_values.keys():
+                amount = float(evaluate(dose, self.symbols.start_values))
+                if 0 < abs(amount) < 0.5:
+                    self.report.warn(
+                        f"event {event.label} gives {name} an amount of {amount:.6g}, which is rounded to 0. "
+                        "If amounts are not molecules, scale them with system_size= or moles=True."
+                    )
+            assignments[name] = rounded(assignments[name])
+        return replace(event, assignments=assignments)
 
     def starts(self, amounts: dict[str, Expr]) -> dict[str, Expr]:
         if not amounts:
@@ -232,9 +266,3 @@ class _Importer:
             except (ModelError, AlreadyRefused) as error:
                 self.report.warn(f"the rule for {name!r} is not offered as an observable: {error}")
         return observables
-
-
-def _with_rounded_counts(event: Event, state: list[str]) -> Event:
-    return replace(
-        event, assignments={x: rounded(v) if x in state else v for x, v in event.assignments.items()}
-    )

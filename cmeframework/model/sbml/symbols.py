@@ -36,14 +36,17 @@ from cmeframework.model.sbml.report import AlreadyRefused
 class Symbols:
     """The two tables, for a given Ω and given initial counts in place of the file's.
 
-    The parameters in `frozen` enter as numbers.
+    The parameters and initial amounts in `frozen` enter as numbers. At time 0 the name of another species
+    stands for its initial count, so that what is derived from it follows when that is changed.
 
     Attributes
     ----------
     parameters
         The values of the free parameters.
     derived
-        Parameters and sizes that an initial assignment computes from free parameters.
+        Parameters and sizes that an initial assignment computes from free parameters and initial counts.
+    used_amounts
+        The initial amounts that other values at time 0 are derived from.
     """
 
     def __init__(
@@ -52,21 +55,39 @@ class Symbols:
         self.formulas, self.omega, self._model = formulas, number(omega), formulas.model
         self.parameters = dict(self._attribute_values()) | formulas.local_values
         self._frozen = {name: number(self.parameters.pop(name)) for name in frozen if name in self.parameters}
-        self._initial = self._at_start(self._initial_table(counts), frozen)
+        self.frozen = frozenset(frozen)
+        table = self._initial_table(counts)
+        written_out = self._at_start(table, frozen)
+        self._amounts = {
+            name: float(evaluate(start, self.parameters))
+            for name in (x.getId() for x in self._model.getListOfSpecies())
+            if name not in formulas.rules and name not in frozen
+            if (start := written_out.get(f"#count of {name}")) is not None
+            if names(start) <= self.parameters.keys()
+        }
+        self._initial = self._at_start(self._in_counts(table), frozen)
         self.derived: dict[str, Expr] = {}
         self._running = self._inlined(self._running_table(), self._frozen)
         self.start_values = self.parameters | {x: self.value(formula) for x, formula in self.derived.items()}
+        starts = [*self.derived.values(), *(self._initial[f"#count of {name}"] for name in self._amounts)]
+        self.used_amounts = {x: self._amounts[x] for f in starts for x in names(f) if x in self._amounts}
 
     def running(self, expr: Expr) -> Expr:
         """A formula with placeholders, in the network's names."""
         return self._complete(substitute(expr, ChainMap(self._running, self._frozen)))
 
     def initial(self, expr: Expr) -> Expr:
-        """The value of a formula with placeholders at time 0, in the free parameters."""
+        """The value of a formula with placeholders at time 0, in free parameters and initial counts."""
         return self._complete(substitute(expr, ChainMap(self._initial, self._frozen, {TIME_KEY: ZERO})))
 
     def value(self, initial: Expr) -> float:
-        return float(evaluate(initial, self.parameters))
+        return float(evaluate(initial, ChainMap(self.parameters, self._amounts)))
+
+    def with_sources(self, used: Collection[str]) -> set[str]:
+        """These names, and all that their values at time 0 are derived from."""
+        starts = (self.derived.get(x, self._initial.get(f"#count of {x}", ZERO)) for x in used)
+        sources = {name for start in starts for name in names(start)}
+        return {*used, *(self.with_sources(sources) if sources else ())}
 
     def varies(self, running: Expr) -> bool:
         """Whether a formula in the network's names can change during the run."""
@@ -161,6 +182,15 @@ class Symbols:
             table |= {f"count of {name}": count, name: count * inverse(factor)}
         return table
 
+    def _in_counts(self, table: dict[str, Expr]) -> dict[str, Expr]:
+        """The initial table, with the value of each species' id given by its name in the network."""
+        table = dict(table)
+        for species in self._model.getListOfSpecies():
+            if (name := species.getId()) in self._amounts:
+                table[f"count of {name}"] = substitute(table[f"count of {name}"], {f"#{name}": table[name]})
+                table[name] = symbol(name) * inverse(self.count_per_symbol(species))
+        return table
+
     def _running_table(self) -> dict[str, Expr]:
         table = self.formulas.laws | self.formulas.rules
         for species in self._model.getListOfSpecies():
@@ -182,7 +212,8 @@ class Symbols:
 
 
 def _is_a_point(compartment: libsbml.Compartment) -> bool:
-    return compartment.getLevel() > 1 and compartment.getSpatialDimensionsAsDouble() == 0
+    """Level 2 alone takes the id of a species in a compartment of no dimensions for its amount."""
+    return compartment.getLevel() == 2 and compartment.getSpatialDimensionsAsDouble() == 0
 
 
 def _size(compartment: libsbml.Compartment) -> Expr:

@@ -28,6 +28,7 @@ from cmeframework.model.formula.tree import (
     as_float,
     is_call,
     names,
+    symbol,
     truth,
 )
 from cmeframework.model.reaction import Reaction
@@ -81,8 +82,9 @@ class _Writer:
         self.compartment = self.new_id("cell", "cell")
         self.targets = {name for event in network.events for name in event.assignments}
         listed = {name for x in network.reactions for name in (*x.reactants, *x.products)}
+        derived = self.definition.derived
         self.boundary = dict.fromkeys(
-            [*self.definition.constants, *(x for x in self.definition.derived if x in listed)]
+            [*self.definition.constants, *(x for x in derived if x in listed and names(derived[x]))]
         )
 
     def new_id(self, wanted: str | None, fallback: str) -> str:
@@ -92,9 +94,10 @@ class _Writer:
 
     def model(self) -> Element:
         definition, starved = self.definition, starved_species(self.network)
-        assigned = {x: start for x, start in definition.starts.items() if names(start)} | dict(
-            definition.derived
-        )
+        assigned = {x: start for x, start in definition.starts.items() if not start.is_Number}
+        # Assigned a plain number, a parameter would be read as free. The compartment's size is 1.
+        unit = symbol(self.compartment)
+        assigned |= {x: (f * unit or unit - 1) if f.is_Number else f for x, f in definition.derived.items()}
         others = [
             *definition.parameters,
             *(x for x in definition.derived if x not in self.boundary),
@@ -158,7 +161,7 @@ class _Writer:
             [
                 _element("speciesReference", species=name, stoichiometry=n, constant=True)
                 for name, n in side.items()
-                if n
+                if n and (name in self.definition.starts or name in self.boundary)
             ]
             for side in (reaction.reactants, reaction.products)
         )
