@@ -15,6 +15,7 @@ from cmeframework.errors import ModelError
 if TYPE_CHECKING:
     from cmeframework.engines.distribution import Distribution
     from cmeframework.engines.evaluation import Evaluator
+    from cmeframework.engines.joint import JointFilter
     from cmeframework.engines.registry import EngineChoice
     from cmeframework.model.events import Reset
     from cmeframework.spaces import StateSpace
@@ -154,12 +155,15 @@ class Engine(ABC):
     error_growth : float
         n intervals err n ** `error_growth` times as much as one: 1 where losses add up, and 0.5 where
         errors have either sign.
+    joint_filter : type or None
+        The `JointFilter` of an engine that can carry parameters as modes, which method "joint" asks for.
     """
 
     name: ClassVar[str]
     distribution_class: ClassVar[type[Distribution]]
     finest_tol: ClassVar[float] = 1e-15  # the round-off of doubles
     error_growth: ClassVar[float] = 1.0
+    joint_filter: ClassVar[type[JointFilter] | None] = None
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

@@ -39,6 +39,16 @@ def engine_class(name: str) -> type[Engine]:
     return resolve_name(entry) if isinstance(entry, str) else entry
 
 
+def carries_parameters(name: str) -> bool:
+    """Whether this is the name of an engine that can carry parameters as modes."""
+    return name in _ENGINES and engine_class(name).joint_filter is not None
+
+
+def parameter_carrier(preferred: str) -> type[Engine]:
+    """The preferred engine if it can carry parameters as modes, and else the first that can."""
+    return engine_class(next(filter(carries_parameters, (preferred, *_ENGINES))))
+
+
 @dataclass(frozen=True, eq=False)
 class EngineChoice:
     """An engine's name with its settings, from which engines of any accuracy are built."""

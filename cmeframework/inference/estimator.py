@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmeframework.arguments import checked_choice, checked_count
+from cmeframework.engines.registry import carries_parameters, parameter_carrier
 from cmeframework.errors import CMEWarning, ModelError
 from cmeframework.inference.data.identity import DataCopy, measurements_digest
 from cmeframework.inference.data.tables import Data, Experiment, tables
@@ -149,7 +150,7 @@ class PosteriorEstimator:
         """`needs` names those of the two aids that the method has to use."""
         allowed, data = working_in_batches(self._allowed, needs), list(tables(data))
         likelihood = self._likelihood(data, executor)
-        may_outgrow = len(self._allowed) > 1 and likelihood.engine != "tt"
+        may_outgrow = len(self._allowed) > 1 and not carries_parameters(likelihood.engine)
         source = likelihood if executor is None else spread(likelihood, executor)
         focused, journal = likelihood.focused(self._log_weight, source.part_values), None
         if checkpoint is not None:
@@ -171,7 +172,7 @@ class PosteriorEstimator:
         stats = {"likelihoods": sum(batch_sizes), "batches": len(batch_sizes), **fit.stats}
         if journal:
             stats["from_checkpoint"] = journal.replayed
-        engine = "tt" if method == "joint" else source.engine
+        engine = parameter_carrier(problem.engine).name if method == "joint" else source.engine
         return self._posterior(likelihood, replace(fit, stats=stats), method, engine)
 
     def log_likelihood(self, data: Data, values: Mapping[str, ArrayLike] | ArrayLike) -> Any:
@@ -383,7 +384,15 @@ class PosteriorEstimator:
 
         try:
             yield (
-                Problem(self._priors, counted, start, self._integrator.settings, likelihood.courses, fresh),
+                Problem(
+                    self._priors,
+                    counted,
+                    start,
+                    self._integrator.settings,
+                    likelihood.courses,
+                    fresh,
+                    engine=self._integrator.engine,
+                ),
                 batch_sizes,
             )
         except NoPossibleStart:

@@ -67,7 +67,7 @@ class Event:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Jump:
+class _Assignments:
     assignments: Mapping[str, Expr]
     species: tuple[str, ...]
     parameters: Mapping[str, float]
@@ -120,7 +120,7 @@ def _lost_dose(name: str, expr: Expr, scope: Mapping[str, Any]) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reset(_Jump):
+class Reset(_Assignments):
     """All that happens to the counts at one time. The distribution at that time is the one after it."""
 
     time: float
@@ -133,7 +133,7 @@ class Reset(_Jump):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StateEvent(_Jump):
+class StateEvent(_Assignments):
     """A jump into the states where `condition` holds lands on the assigned state instead."""
 
     condition: Expr

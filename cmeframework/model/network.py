@@ -416,6 +416,13 @@ class ReactionNetwork:
         return conserved_sums(self.species, self.changes, assignments)
 
     @cached_property
+    def structural_parameters(self) -> frozenset[str]:
+        """The parameters on which the start, a switch time or an event on the counts depends."""
+        formulas = [*self.initial_formulas.values(), *(event.condition for event in self.state_events)]
+        formulas += [x for event in (*self.resets, *self.state_events) for x in event.assignments.values()]
+        return self.switch_parameters.union(*map(names, formulas)).intersection(self.parameters)
+
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What is doubtful about the model."""
         return (*self.definition.notes, *diagnostics.doubts(self, self._dynamics.switches))

@@ -15,7 +15,6 @@ from cmeframework import arguments
 from cmeframework.engines.initial import Initial
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.registry import EngineChoice, engine_names
-from cmeframework.engines.train.schemes import SCHEMES
 from cmeframework.errors import CMEWarning, ModelError, TooLargeError
 from cmeframework.model.formula import has_time
 from cmeframework.progress import progress, progress_part
@@ -115,7 +114,9 @@ class TimeIntegrator:
             space=space if network is space.network else space.with_network(network),
             initial=initial,
             tol=arguments.checked_positive("tol", tol, below=1.0),
-            scheme=arguments.checked_choice("scheme", scheme, tuple(SCHEMES)),
+            scheme=arguments.checked_choice(
+                "scheme", scheme, ("chebyshev", "implicit_euler", "crank_nicolson")
+            ),
             basis_size=None if basis_size is None else arguments.checked_count("basis_size", basis_size),
             step=None if step is None else arguments.checked_positive("step", step),
             backend=arguments.checked_choice("backend", backend, ("native", "ttpy")),

@@ -14,7 +14,7 @@ import numpy as np
 from cmeframework.errors import TooLargeError
 from cmeframework.tt.banded import BandedOperator
 from cmeframework.tt.cores import mirrored, multiply_left, multiply_right
-from cmeframework.tt.fading import NO_FADING, Fading
+from cmeframework.tt.interaction_weights import UNWEIGHTED, InteractionWeights
 from cmeframework.tt.local_bases import dominant_basis, extended_basis, rounded_basis
 from cmeframework.tt.local_operator import NO_INTERFACE, LocalOperator
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_local
@@ -45,7 +45,7 @@ class Limits:
 
 
 @dataclass
-class Experience:
+class SweepHistory:
     """What one step has learnt for the next."""
 
     products: dict[int, int] = field(default_factory=dict)  # by mode
@@ -71,8 +71,8 @@ class Trajectory:
 class Sweeps:
     """The alternating solution of one step from `start`, which has norm 1 and its centre at core 0.
 
-    Every sweep runs left to right, and the train is mirrored between them. With `fadings`, one for
-    each mode, `start` is the faded train. Rounding then keeps the sums over either side of a bond, and
+    Every sweep runs left to right, and the train is mirrored between them. With `dampings`, one for
+    each mode, `start` is the damped train. Rounding then keeps the sums over either side of a bond, and
     the flows across it.
     """
 
@@ -82,10 +82,10 @@ class Sweeps:
         time: TimeSystem,
         start: Sequence[np.ndarray],
         limits: Limits,
-        experience: Experience,
-        fadings: Sequence[Fading] | None = None,
+        history: SweepHistory,
+        dampings: Sequence[InteractionWeights] | None = None,
     ) -> None:
-        self._time, self._limits, self._experience = time, limits, experience
+        self._time, self._limits, self._history = time, limits, history
         self._modes = len(start)
         self._threshold = limits.tol / np.sqrt(max(self._modes - 1, 1))
         self._rng = np.random.default_rng(0)
@@ -97,8 +97,8 @@ class Sweeps:
         # Entry k belongs to the bond before core k, and describes the side away from the centre.
         self._interfaces = [[NO_INTERFACE] * len(operators) for _ in range(self._modes + 1)]
         self._overlaps = [np.ones((1, 1))] * (self._modes + 1)
-        self._keeps_sums = fadings is not None
-        self._fadings = list(fadings or [NO_FADING] * self._modes)
+        self._keeps_sums = dampings is not None
+        self._dampings = list(dampings or [UNWEIGHTED] * self._modes)
         self._summations = [np.ones(1)] * (self._modes + 1)
         self._enrichment: dict[int, int] = {}
         self._block = start[0][None]
@@ -111,14 +111,14 @@ class Sweeps:
     @property
     def discarded(self) -> float:
         """What the last sweep rounded away."""
-        return float(np.linalg.norm(list(self._experience.discarded.values())))
+        return float(np.linalg.norm(list(self._history.discarded.values())))
 
     def begin(self) -> None:
         """Extend the bases by the directions in which the start moves."""
         if self._keeps_sums:
             for k in reversed(range(1, self._modes)):
                 self._summations[k] = _unit(
-                    self._start[k] @ self._summations[k + 1] @ self._fadings[k].column
+                    self._start[k] @ self._summations[k + 1] @ self._dampings[k].column
                 )
         for k in range(self._modes - 1):
             self._advance(k, np.ones((1, 1)), np.ones(1))
@@ -137,7 +137,7 @@ class Sweeps:
         """Solve for each core in turn. Returns whether the solution has converged."""
         change = 0.0
         for k in range(self._modes - 1):
-            self._experience.discarded[self._bond(k)] = self._advance(k, self._time.samples, self._time.end)
+            self._history.discarded[self._bond(k)] = self._advance(k, self._time.samples, self._time.end)
             before = self._end()
             self._solve_block(k + 1)
             change = max(change, _relative_distance(before, self._end()))
@@ -146,27 +146,27 @@ class Sweeps:
         # Corrections shrink geometrically, so the error left is the next one.
         goal = max(self._limits.tol, self.discarded)
         if self.count == 0:
-            contraction = self._experience.contraction if change < _SMALL_CHANGE else _USUAL_CONTRACTION
-            self._experience.contraction = min(1.2 * contraction, _USUAL_CONTRACTION)  # until measured anew
+            contraction = self._history.contraction if change < _SMALL_CHANGE else _USUAL_CONTRACTION
+            self._history.contraction = min(1.2 * contraction, _USUAL_CONTRACTION)  # until measured anew
         else:
             contraction = float(np.clip(change / self.change, 0.01, 1.0))
         if self.count == 1:
             # A second change at the level of rounding only bounds what the first sweep had left.
             left = goal / 2 if change <= goal else change
-            self._experience.contraction = min(left / max(self.change, left), _USUAL_CONTRACTION)
+            self._history.contraction = min(left / max(self.change, left), _USUAL_CONTRACTION)
         self.count, self.change, self.unconverged = self.count + 1, change, change * contraction
         converged = self.unconverged <= goal or change <= 2 * goal
         self._stalls += contraction > 0.7
         if not np.isfinite(change) or (not converged and (self.count >= _MOST_SWEEPS or self._stalls > 2)):
             raise StepTooLongError(f"The residual after {self.count} sweeps is {change:.2g}, not {goal:.2g}.")
         if converged:
-            earlier = self._experience.peak_rank
-            self._experience.peak_rank = max(self._peak_rank, 0.95 * earlier if earlier < np.inf else 0)
+            earlier = self._history.peak_rank
+            self._history.peak_rank = max(self._peak_rank, 0.95 * earlier if earlier < np.inf else 0)
         return converged
 
     def trajectory(self) -> Trajectory:
-        faded = zip(self._fadings, [self._block, *self._cores[1:]], strict=True)
-        cores = [fading.inverse(core) for fading, core in faded]
+        damped = zip(self._dampings, [self._block, *self._cores[1:]], strict=True)
+        cores = [damping.inverse(core) for damping, core in damped]
         if self._is_mirrored:
             return Trajectory([*mirrored(cores[1:]), cores[0].swapaxes(1, 3)], self._modes - 1)
         return Trajectory(cores, 0)
@@ -192,7 +192,7 @@ class Sweeps:
     def _solve_block(self, k: int) -> None:
         coefficients, products = self._solve(k, self._time)
         self._block = coefficients.reshape(-1, *self._block.shape[1:])
-        self._experience.products[self._mode(k)] = products
+        self._history.products[self._mode(k)] = products
 
     def _solve(self, k: int, time: TimeSystem) -> tuple[np.ndarray, int]:
         start = multiply_right(multiply_left(self._overlaps[k], self._start[k]), self._overlaps[k + 1].T)
@@ -201,11 +201,11 @@ class Sweeps:
                 f"A core of shape {start.shape} needs {needed / 1e9:.2g} GB to solve for, more than "
                 f"max_memory={self._limits.max_bytes:.3g} bytes. Raise that or tol, or try engine='sparse'."
             )
-        mode, experience = self._mode(k), self._experience
-        tol = max(self._threshold, *(experience.discarded.get(bond, 0.0) for bond in (mode - 1, mode)))
-        fading, expected = self._fadings[k], experience.products.get(mode, 0)
-        rows, products = solve_local(self._local(k), time, fading.inverse(start).ravel(), tol, expected)
-        return fading(rows.reshape(-1, *start.shape)).reshape(rows.shape), products
+        mode, history = self._mode(k), self._history
+        tol = max(self._threshold, *(history.discarded.get(bond, 0.0) for bond in (mode - 1, mode)))
+        damping, expected = self._dampings[k], history.products.get(mode, 0)
+        rows, products = solve_local(self._local(k), time, damping.inverse(start).ravel(), tol, expected)
+        return damping(rows.reshape(-1, *start.shape)).reshape(rows.shape), products
 
     def _advance(self, k: int, samples: np.ndarray, end: np.ndarray) -> float:
         """Leave a rounded and enriched basis in core k, and move the time mode on. Returns the loss."""
@@ -216,7 +216,7 @@ class Sweeps:
         snapshots = samples @ rows
         protected = self._protected(k, snapshots, max(threshold, loose / 1e3)) if self._keeps_sums else None
         if len(snapshots) > 1:
-            in_time = max(threshold, norm * self._experience.discarded.get(self._bond(k), 0.0)) / 3
+            in_time = max(threshold, norm * self._history.discarded.get(self._bond(k), 0.0)) / 3
             snapshots = dominant_basis(snapshots, in_time)[0].T @ snapshots
         columns = snapshots.reshape(-1, rank * size, width).transpose(1, 0, 2).reshape(rank * size, -1)
         basis, discarded = rounded_basis(columns, threshold, loose, protected)
@@ -238,13 +238,13 @@ class Sweeps:
 
     def _check_rank(self, rank: int) -> None:
         self._peak_rank = max(self._peak_rank, rank)
-        experience, is_capped = self._experience, rank > self._limits.max_rank
-        is_long_step = max(experience.products.values(), default=0) >= _PRODUCTS_OF_A_LONG_STEP
-        usual = _SURGE * experience.peak_rank + 4
+        history, is_capped = self._history, rank > self._limits.max_rank
+        is_long_step = max(history.products.values(), default=0) >= _PRODUCTS_OF_A_LONG_STEP
+        usual = _SURGE * history.peak_rank + 4
         if not (self._keeps_sums or is_capped):  # after a reading, ranks do grow severalfold
-            usual = 2 * experience.peak_rank + 60
+            usual = 2 * history.peak_rank + 60
         if rank > usual and (is_long_step or is_capped):
-            experience.peak_rank *= _SURGE**0.5
+            history.peak_rank *= _SURGE**0.5
             raise RankSurgeError(f"A rank rose to {rank}.")
         if is_capped:
             raise TooLargeError(
@@ -254,8 +254,8 @@ class Sweeps:
 
     def _protected(self, k: int, snapshots: np.ndarray, threshold: float) -> np.ndarray:
         """The directions that carry the sums over each side of the bond after core k, and their flows."""
-        fading, (_, rank, size, width) = self._fadings[k], self._block.shape
-        summation = fading.transposed(np.outer(self._summations[k], fading.column)[:, :, None])
+        damping, (_, rank, size, width) = self._dampings[k], self._block.shape
+        summation = damping.transposed(np.outer(self._summations[k], damping.column)[:, :, None])
         on_left, on_right = [], [self._summations[k + 1]]
         for operator in self._local(k):
             on_left.append(operator.transposed().left_product(summation)[0])
@@ -265,26 +265,26 @@ class Sweeps:
             len(snapshots), -1, len(on_right)
         )
         sums = dominant_basis(np.hstack(list(summed)), threshold)[0]
-        tests = fading.inverse.transposed(np.hstack(on_left).reshape(rank, size, -1))
+        tests = damping.inverse.transposed(np.hstack(on_left).reshape(rank, size, -1))
         tests = _unit(tests.reshape(rank * size, -1))
         return extended_basis(sums, tests, tests.shape[1])
 
     def _residual_sketch(self, k: int, columns: np.ndarray, count: int) -> np.ndarray:
         """Random combinations of the columns of the residual's left factor."""
         sketch = columns @ self._rng.standard_normal((columns.shape[1], min(count, columns.shape[1])))
-        fading, size = self._fadings[k], self._block.shape[2]
-        sketch = fading.inverse(sketch.reshape(-1, size, sketch.shape[1]))
+        damping, size = self._dampings[k], self._block.shape[2]
+        sketch = damping.inverse(sketch.reshape(-1, size, sketch.shape[1]))
         residual = np.hstack([part for operator in self._local(k) for part in operator.left_product(sketch)])
         # The right factor of each channel is unknown, so all channels count alike.
-        return _unit(fading(residual.reshape(-1, size, residual.shape[1])).reshape(residual.shape))
+        return _unit(damping(residual.reshape(-1, size, residual.shape[1])).reshape(residual.shape))
 
     def _keep_basis(self, k: int, basis: np.ndarray) -> None:
         self._cores[k] = basis
-        trials, tests = self._fadings[k].inverse(basis), self._fadings[k].transposed(basis)
+        trials, tests = self._dampings[k].inverse(basis), self._dampings[k].transposed(basis)
         self._interfaces[k + 1] = [operator.next_interface(trials, tests) for operator in self._local(k)]
         if self._keeps_sums:
             self._summations[k + 1] = _unit(
-                self._fadings[k].column @ multiply_left(self._summations[k][None], basis)[0]
+                self._dampings[k].column @ multiply_left(self._summations[k][None], basis)[0]
             )
         start = multiply_left(self._overlaps[k], self._start[k])
         self._overlaps[k + 1] = basis.reshape(-1, basis.shape[2]).T @ start.reshape(-1, start.shape[2])
@@ -296,7 +296,7 @@ class Sweeps:
         self._interfaces.reverse()
         self._overlaps.reverse()
         self._summations.reverse()
-        self._fadings.reverse()
+        self._dampings.reverse()
         self._is_mirrored = not self._is_mirrored
 
 

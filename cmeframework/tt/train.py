@@ -15,7 +15,7 @@ from cmeframework.tt import cores as _cores
 _BLOCK = 1 << 22  # the most numbers that a batch of rows may hold at once
 
 
-class _Chain:
+class _LinkedCores:
     """What trains and operators share: a chain of cores whose first and last axes are bonds."""
 
     _core_axes: ClassVar[int]
@@ -82,7 +82,7 @@ class _Chain:
 
     def __mul__(self, other: Self | float) -> Self:
         """The product with a number, or the product entry by entry, whose ranks multiply."""
-        if not isinstance(other, _Chain):
+        if not isinstance(other, _LinkedCores):
             return type(self)([*self._cores[:-1], self._cores[-1] * float(other)])
         self._require_same_modes(other)
         return type(self)(
@@ -142,12 +142,12 @@ class _Chain:
             new.reshape(len(new), *old.shape[1:-1], -1) for new, old in zip(cores, self._cores, strict=True)
         )
 
-    def _require_same_modes(self, other: _Chain) -> None:
+    def _require_same_modes(self, other: _LinkedCores) -> None:
         if [core.shape[1:-1] for core in self._cores] != [core.shape[1:-1] for core in other.cores]:
             raise ModelError(f"The modes of {self!r} and {other!r} differ. They must be the same.")
 
 
-class TensorTrain(_Chain):
+class TensorTrain(_LinkedCores):
     """A tensor whose entry (i1, ..., id) is the matrix product G1[:, i1, :] ... Gd[:, id, :].
 
     Parameters
@@ -254,7 +254,7 @@ def _advance(bonds: np.ndarray, core: np.ndarray, column: np.ndarray) -> np.ndar
     return result
 
 
-class TTOperator(_Chain):
+class TTOperator(_LinkedCores):
     """A linear map between tensor trains, applied with `@`.
 
     Parameters
@@ -307,7 +307,7 @@ class TTOperator(_Chain):
     def __matmul__(self, other: TTOperator) -> TTOperator: ...
     def __matmul__(self, other: TensorTrain | TTOperator) -> TensorTrain | TTOperator:
         """The exact product, whose ranks multiply."""
-        if not isinstance(other, _Chain):
+        if not isinstance(other, _LinkedCores):
             return NotImplemented
         if self.input_shape != other.shape:
             raise ModelError(f"An operator on modes {self.input_shape} cannot act on modes {other.shape}.")

@@ -7,7 +7,7 @@ from scipy import stats
 
 import cmeframework as cme
 from benchmarks.problems import PROBLEMS
-from cmeframework.engines.train.parametric import NodeTable
+from cmeframework.engines.joint import NodeTable
 from cmeframework.inference.methods.joint_grid import Axis, survey
 from cmeframework.tt import TensorTrain
 from tests.dense import DenseChain

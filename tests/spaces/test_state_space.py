@@ -3,8 +3,8 @@ import pytest
 
 import cmeframework as cme
 from benchmarks import networks
+from cmeframework.engines.train.layouts import chosen_layout
 from cmeframework.spaces.tensor import window
-from cmeframework.spaces.tensor.layout import Layout
 from tests.dense import DenseChain
 
 SIZES = {"A": 5, "B": 4, "C": 3}
@@ -44,7 +44,7 @@ def test_seir_generator_has_the_ranks_of_the_paper():
 
 
 def layout_of(network):
-    return Layout.choose(cme.StateSpace(network), np.array([list(network.initial_counts.values())]))
+    return chosen_layout(cme.StateSpace(network), np.array([list(network.initial_counts.values())]))
 
 
 def test_a_shuffled_chain_is_put_in_order():

@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from cmeframework.engines.train.schemes import time_scheme
 from cmeframework.tt import TensorTrain
 from cmeframework.tt.banded import BandedOperator, bands_of_map
-from cmeframework.tt.evolution import Experience, Limits, Sweeps
+from cmeframework.tt.evolution import Limits, SweepHistory, Sweeps
 from cmeframework.tt.local_bases import extended_basis
 from cmeframework.tt.local_solvers import TimeSystem
 from cmeframework.tt.products import cores_of_entries, rounded_hadamard
@@ -59,7 +59,7 @@ def test_sweeps_reach_the_matrix_exponential(seed):
     time = TimeSystem(
         1.0, [integral], [1.0], scheme.constant, scheme.end, scheme.values(np.linspace(0, 1, 12))
     )
-    sweeps = Sweeps([operator], time, start.cores, Limits(1e-9, 1e-9, 100, 1e9), Experience())
+    sweeps = Sweeps([operator], time, start.cores, Limits(1e-9, 1e-9, 100, 1e9), SweepHistory())
     sweeps.begin()
     while not sweeps.sweep():
         pass

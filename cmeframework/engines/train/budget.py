@@ -17,7 +17,7 @@ _LOOSEST = 4e-4
 
 
 @dataclass(frozen=True)
-class Budget:
+class ToleranceShares:
     """Readings can ask about any state. Without them, `favours_marginals` allows a long train lower ranks."""
 
     tol: float

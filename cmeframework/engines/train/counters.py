@@ -6,38 +6,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmeframework.engines.train.field import Field
+from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.windows import checked_window
-from cmeframework.spaces.state_space import StateSpace
+from cmeframework.spaces.state_space import StateScontroller
 from cmeframework.spaces.tensor.window import Window
 
 
-def restarted(field: Field) -> Field:
-    """The field with all of its sum over the counters at their count 0."""
-    cores, logs = list(field.cores), list(field.logs)
-    for mode in _counter_modes(field.window):
+def restarted(train: ScaledTrain) -> ScaledTrain:
+    """The train with all of its sum over the counters at their count 0."""
+    cores, logs = list(train.cores), list(train.logs)
+    for mode in _counter_modes(train.window):
         peak = logs[mode].max(keepdims=True)
         cores[mode], logs[mode] = (np.exp(logs[mode] - peak) @ cores[mode])[:, None], peak
-    return _on_usable_window(Field(_at_zero(field.window), cores, logs, field.log_scale))
+    return _on_usable_window(ScaledTrain(_at_zero(train.window), cores, logs, train.log_scale))
 
 
-def before_restart(message: Field, window: Window) -> Field:
+def before_restart(message: ScaledTrain, window: Window) -> ScaledTrain:
     """A message's values at counters of 0, for all their counts in a window."""
     message = message.moved(_at_zero(window))
     cores, logs = list(message.cores), list(message.logs)
     for mode in _counter_modes(window):
         size = window.sizes[mode]
         cores[mode], logs[mode] = cores[mode].repeat(size, axis=1), logs[mode].repeat(size)
-    return Field(window, cores, logs, message.log_scale)
+    return ScaledTrain(window, cores, logs, message.log_scale)
 
 
-def with_idle_counters(field: Field, space: StateSpace) -> Field:
-    """A field of the other species, on a space whose counters are at 0."""
-    counters, old = space.network.counters, field.window
+def with_idle_counters(train: ScaledTrain, space: StateScontroller) -> ScaledTrain:
+    """A train of the other species, on a space whose counters are at 0."""
+    counters, old = space.network.counters, train.window
     layout = replace(old.layout, space=space, modes=(*old.layout.modes, *counters))
     window = Window(layout, np.pad(old.lower, (0, len(counters))), np.append(old.sizes, [1] * len(counters)))
     cores, logs = [np.ones((1, 1, 1)) for _ in counters], [np.zeros(1) for _ in counters]
-    return _on_usable_window(Field(window, [*field.cores, *cores], [*field.logs, *logs], field.log_scale))
+    return _on_usable_window(
+        ScaledTrain(window, [*train.cores, *cores], [*train.logs, *logs], train.log_scale)
+    )
 
 
 def _counter_modes(window: Window) -> tuple[int, ...]:
@@ -49,6 +51,6 @@ def _at_zero(window: Window) -> Window:
     return Window(window.layout, np.where(is_counter, 0, window.lower), np.where(is_counter, 1, window.sizes))
 
 
-def _on_usable_window(field: Field) -> Field:
+def _on_usable_window(train: ScaledTrain) -> ScaledTrain:
     """Fixed sizes and quantized modes ask for more than one count."""
-    return field.moved(checked_window(field.window.layout, field.window.lower, field.window.upper))
+    return train.moved(checked_window(train.window.layout, train.window.lower, train.window.upper))

@@ -12,10 +12,10 @@ import numpy as np
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.protocol import ErrorEstimate
 from cmeframework.engines.train.budget import LONGEST_SHORT_TRAIN
-from cmeframework.engines.train.field import Field, Logs, Sums
+from cmeframework.engines.train.scaled_train import Logs, ScaledTrain, Sums
 from cmeframework.errors import CMEWarning, TooLargeError
 from cmeframework.model import ReactionNetwork
-from cmeframework.spaces.state_space import StateSpace
+from cmeframework.spaces.state_space import StateScontroller
 from cmeframework.spaces.tensor.layout import Layout, Remainder
 from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt import TensorTrain
@@ -27,27 +27,27 @@ _FAINT_FOCUS = np.log(1e-3)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrainDistribution(Distribution):
-    """`field` holds the probabilities.
+    """`train` holds the probabilities.
 
     After a propagation that readings guided, they are accurate only where `focus` gives weight.
     """
 
-    field: Field
+    train: ScaledTrain
     focus: Logs | None = None
 
     @property
     def ranks(self) -> tuple[int, ...]:
         """The ranks of the train, with a 1 at each end."""
-        return self.field.ranks
+        return self.train.ranks
 
     @property
     def nbytes(self) -> int:
-        return self.field.nbytes
+        return self.train.nbytes
 
     def _sums(self) -> Sums:
         """Not cached, since that would double the memory. Where the focus is faint there is only noise."""
-        faded = None if self.focus is None else [np.minimum(logs - _FAINT_FOCUS, 0) for logs in self.focus]
-        return Sums(self.field.weighted(faded).unweighted())
+        damped = None if self.focus is None else [np.minimum(logs - _FAINT_FOCUS, 0) for logs in self.focus]
+        return Sums(self.train.weighted(damped).unweighted())
 
     def _warn_if_doubtful(self, modes: int) -> None:
         """A long train gives way in its joint law first."""
@@ -60,7 +60,7 @@ class TrainDistribution(Distribution):
             )
 
     def joint_table(self, species: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-        window, sums = self.field.window, self._sums()
+        window, sums = self.train.window, self._sums()
         modes = window.layout.modes_of(species) or (0,)
         self._warn_if_doubtful(len(modes))
         shape = window.sizes[list(modes)].tolist()
@@ -80,7 +80,7 @@ class TrainDistribution(Distribution):
         )
 
     def species_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        window, marginals = self.field.window, self._sums().marginals
+        window, marginals = self.train.window, self._sums().marginals
         means, variances = [], []
         for name in self.network.species:
             if (mode := window.layout.position.get(name)) is None:
@@ -93,21 +93,20 @@ class TrainDistribution(Distribution):
         return np.array(means), np.array(variances)
 
     def probabilities_at(self, states: np.ndarray) -> np.ndarray:
-        self._warn_if_doubtful(len(self.field.cores))
-        return np.exp(self.field.log_values(states))
+        self._warn_if_doubtful(len(self.train.cores))
+        return np.exp(self.train.log_values(states))
 
     def draw_states(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        self._warn_if_doubtful(len(self.field.cores))
-        train = TensorTrain(self._sums().cores)
-        states = self.field.window.states(train.sample(size, rng))
+        self._warn_if_doubtful(len(self.train.cores))
+        states = self.train.window.states(TensorTrain(self._sums().cores).sample(size, rng))
         # Rounding leaves a trace of probability where a conserved sum would need a negative count.
         if (impossible := (states < 0).any(axis=1)).any():
             states[impossible] = self.draw_states(int(impossible.sum()), rng)
         return states
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        field, species = self.field.unweighted(), self.network.species
-        layout = field.window.layout
+        train, species = self.train.unweighted(), self.network.species
+        layout = train.window.layout
         remainders = [
             [species.index(name), remainder.total, *(remainder.weights.get(mode, 0) for mode in layout.modes)]
             for name, remainder in layout.remainders.items()
@@ -115,9 +114,9 @@ class TrainDistribution(Distribution):
         return {
             "modes": np.array([species.index(name) for name in layout.modes]),
             "remainders": np.array(remainders, dtype=np.int64).reshape(-1, len(layout.modes) + 2),
-            "lower": field.window.lower,
-            "log_scale": np.array(field.log_scale),
-            **{f"core_{mode}": core for mode, core in enumerate(field.cores)},
+            "lower": train.window.lower,
+            "log_scale": np.array(train.log_scale),
+            **{f"core_{mode}": core for mode, core in enumerate(train.cores)},
         }
 
     @classmethod
@@ -134,9 +133,9 @@ class TrainDistribution(Distribution):
             network.species[index]: Remainder(total, {m: w for m, w in zip(modes, weights, strict=True) if w})
             for index, total, *weights in arrays["remainders"].tolist()
         }
-        train = TensorTrain(arrays[f"core_{mode}"] for mode in range(len(modes)))
+        plain = TensorTrain(arrays[f"core_{mode}"] for mode in range(len(modes)))
         window = Window(
-            Layout(StateSpace(network), modes, remainders), arrays["lower"], np.array(train.shape)
+            Layout(StateScontroller(network), modes, remainders), arrays["lower"], np.array(plain.shape)
         )
-        field = Field.of(window, train.cores).scaled(float(arrays["log_scale"]))
-        return cls(network, time, lost_mass, error, field)
+        train = ScaledTrain.of(window, plain.cores).scaled(float(arrays["log_scale"]))
+        return cls(network, time, lost_mass, error, train)

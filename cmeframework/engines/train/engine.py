@@ -14,12 +14,13 @@ from cmeframework.engines.train import counters
 from cmeframework.engines.train.backward import step_backward
 from cmeframework.engines.train.budget import FINEST_TOL
 from cmeframework.engines.train.distribution import TrainDistribution
-from cmeframework.engines.train.field import Field, balancing_logs
+from cmeframework.engines.train.layouts import chosen_layout
+from cmeframework.engines.train.parametric import TrainJointFilter
 from cmeframework.engines.train.propagation import Propagator
-from cmeframework.engines.train.start import adopted_field, independent_field, spanning_states
-from cmeframework.engines.train.stationary import stationary_field
-from cmeframework.engines.train.stepper import Front, Step
-from cmeframework.spaces.tensor.layout import Layout
+from cmeframework.engines.train.scaled_train import ScaledTrain, balancing_logs
+from cmeframework.engines.train.start import adopted_train, independent_train, spanning_states
+from cmeframework.engines.train.stationary import stationary_train
+from cmeframework.engines.train.stepper import Front, StepRecord
 from cmeframework.tt import ttpy
 from cmeframework.tt.threads import one_blas_thread
 
@@ -31,6 +32,7 @@ class TrainEngine(Engine):
     distribution_class = TrainDistribution
     finest_tol = 10 * FINEST_TOL  # rounding is relative to the bulk, and its steps need room below this
     error_growth = 0.5
+    joint_filter = TrainJointFilter
 
     def __init__(self, settings: Settings) -> None:
         if settings.backend == "ttpy":
@@ -43,46 +45,46 @@ class TrainEngine(Engine):
         initial = self.settings.initial
         if isinstance(initial, Distribution):
             return self._distribution(
-                0.0, adopted_field(self.settings.space, initial, self._tol / 10), initial.error
+                0.0, adopted_train(self.settings.space, initial, self._tol / 10), initial.error
             )
         if isinstance(initial, str):
             return self.stationary()
-        field = self._independent_start(self.settings)
-        return self._distribution(0.0, field, ErrorEstimate(truncation=_lost_mass(field)))
+        train = self._independent_start(self.settings)
+        return self._distribution(0.0, train, ErrorEstimate(truncation=_lost_mass(train)))
 
     @one_blas_thread
     def stationary(self) -> Distribution:
         settings = self.settings.without_counters()
-        field, error = stationary_field(self._independent_start(replace(settings, initial=None)), settings)
+        train, error = stationary_train(self._independent_start(replace(settings, initial=None)), settings)
         if self.settings.space.network.counters:
-            field = counters.with_idle_counters(field, self.settings.space)
-        return self._distribution(0.0, field, error)
+            train = counters.with_idle_counters(train, self.settings.space)
+        return self._distribution(0.0, train, error)
 
     @one_blas_thread
     def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
-        passage = self._propagator.propagate(self._front(start), until, ahead)
-        front = passage.front
-        steps = [step for step in passage.route if isinstance(step, Step)]
+        propagation = self._propagator.propagate(self._front(start), until, ahead)
+        front = propagation.front
+        steps = [step for step in propagation.tape if isinstance(step, StepRecord)]
         stats = {
             "steps": len(steps),
             "sweeps": sum(step.sweeps for step in steps),
-            "max_rank": max((step.rank for step in steps), default=max(front.field.ranks)),
+            "max_rank": max((step.rank for step in steps), default=max(front.train.ranks)),
             "max_residual": max((step.change for step in steps), default=0.0),
             "max_basis_size": max((step.basis_size for step in steps), default=0),
         }
         error = start.error + front.error
-        if passage.marginal_error is not None:
-            # A faded train is at its ranks already, and would not bear rounding in the plain norm.
-            stats["max_marginal_error"] = passage.marginal_error
-            end = self._distribution(until, front.field, replace(error, rounding=max(error.rounding, 0.0)))
+        if propagation.marginal_error is not None:
+            # A damped train is at its ranks already, and would not bear rounding in the plain norm.
+            stats["max_marginal_error"] = propagation.marginal_error
+            end = self._distribution(until, front.train, replace(error, rounding=max(error.rounding, 0.0)))
         elif front.focus is None:
-            end = self._distribution(until, front.field.rounded(self._tol / 10), error)
+            end = self._distribution(until, front.train.rounded(self._tol / 10), error)
         else:
-            field = front.field.rounded(self._tol / 10)
+            train = front.train.rounded(self._tol / 10)
             end = TrainDistribution(
-                self.settings.space.network, until, start.lost_mass, error, field, front.focus
+                self.settings.space.network, until, start.lost_mass, error, train, front.focus
             )
-        return Interval(start, end, passage.route, stats)
+        return Interval(start, end, propagation.tape, stats)
 
     @one_blas_thread
     def weigh(self, distribution: Distribution, reading: Reading) -> tuple[Distribution, float]:
@@ -95,56 +97,60 @@ class TrainEngine(Engine):
     def backward(
         self, interval: Interval, message: Message | None, reading: Reading | None = None
     ) -> Message:
-        window = self._front(interval.end).field.window
-        field = Field.ones(window) if message is None else _field_of(message).moved(window)
+        window = self._front(interval.end).train.window
+        train = ScaledTrain.ones(window) if message is None else _train_of(message).moved(window)
         if reading is not None:
-            field = field.times_factors(reading.factors, self._tol)
+            train = train.times_factors(reading.factors, self._tol)
         for step in reversed(interval.tape):
-            field = (
-                step_backward(field, step, self.settings) if isinstance(step, Step) else step.backward(field)
+            train = (
+                step_backward(train, step, self.settings)
+                if isinstance(step, StepRecord)
+                else step.backward(train)
             )
         return (
-            field.rounded(self._tol / 10) if interval.tape and isinstance(interval.tape[0], Step) else field
+            train.rounded(self._tol / 10)
+            if interval.tape and isinstance(interval.tape[0], StepRecord)
+            else train
         )
 
     @one_blas_thread
     def combine(self, distribution: Distribution, message: Message) -> Distribution:
         front = self._front(distribution)
-        weights = balancing_logs(front.field.weighted(front.focus).sums.marginals)
-        product = front.field.times(_field_of(message).moved(front.field.window), weights, self._tol / 10)
+        weights = balancing_logs(front.train.weighted(front.focus).sums.marginals)
+        product = front.train.times(_train_of(message).moved(front.train.window), weights, self._tol / 10)
         return self._normalized(distribution, product)
 
     @one_blas_thread
     def restart(self, distribution: Distribution) -> Distribution:
-        field = counters.restarted(self._front(distribution).field).rounded(self._tol / 10)
-        return self._distribution(distribution.time, field, distribution.error)
+        train = counters.restarted(self._front(distribution).train).rounded(self._tol / 10)
+        return self._distribution(distribution.time, train, distribution.error)
 
     def before_restart(self, message: Message, distribution: Distribution) -> Message:
-        return counters.before_restart(_field_of(message), self._front(distribution).field.window)
+        return counters.before_restart(_train_of(message), self._front(distribution).train.window)
 
-    def _independent_start(self, settings: Settings) -> Field:
+    def _independent_start(self, settings: Settings) -> ScaledTrain:
         marginals = initial_factors(settings)
-        return independent_field(Layout.choose(settings.space, spanning_states(marginals)), marginals)
+        return independent_train(chosen_layout(settings.space, spanning_states(marginals)), marginals)
 
     def _front(self, distribution: Distribution) -> Front:
         space = self.settings.space
-        if isinstance(distribution, TrainDistribution) and distribution.field.window.layout.space is space:
-            return Front(distribution.time, distribution.field, distribution.focus)
-        return Front(distribution.time, adopted_field(space, distribution, self._tol / 10))
+        if isinstance(distribution, TrainDistribution) and distribution.train.window.layout.space is space:
+            return Front(distribution.time, distribution.train, distribution.focus)
+        return Front(distribution.time, adopted_train(space, distribution, self._tol / 10))
 
-    def _distribution(self, time: float, field: Field, error: ErrorEstimate) -> TrainDistribution:
-        return TrainDistribution(self.settings.space.network, time, _lost_mass(field), error, replace(field))
+    def _distribution(self, time: float, train: ScaledTrain, error: ErrorEstimate) -> TrainDistribution:
+        return TrainDistribution(self.settings.space.network, time, _lost_mass(train), error, replace(train))
 
-    def _normalized(self, source: Distribution, field: Field) -> TrainDistribution:
-        field = field.balanced().rounded(self._tol / 10)
-        field = field.scaled(-field.sums.log_total)
-        return TrainDistribution(self.settings.space.network, source.time, 0.0, source.error, field)
-
-
-def _lost_mass(field: Field) -> float:
-    return max(-math.expm1(field.sums.log_total), 0.0)
+    def _normalized(self, source: Distribution, train: ScaledTrain) -> TrainDistribution:
+        train = train.balanced().rounded(self._tol / 10)
+        train = train.scaled(-train.sums.log_total)
+        return TrainDistribution(self.settings.space.network, source.time, 0.0, source.error, train)
 
 
-def _field_of(message: Message) -> Field:
-    assert isinstance(message, Field), "a message goes back to the engine that made it"
+def _lost_mass(train: ScaledTrain) -> float:
+    return max(-math.expm1(train.sums.log_total), 0.0)
+
+
+def _train_of(message: Message) -> ScaledTrain:
+    assert isinstance(message, ScaledTrain), "a message goes back to the engine that made it"
     return message

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from cmeframework.engines.protocol import Factor, Reading
-from cmeframework.engines.train.field import Sums
 from cmeframework.engines.train.mean_field import mean_field_chains
+from cmeframework.engines.train.scaled_train import Sums, located_factors
 from cmeframework.spaces.tensor.generator import Generator
 from cmeframework.spaces.tensor.window import Window
 
@@ -33,8 +33,7 @@ class Guide:
 
     @cached_property
     def _located(self) -> list[tuple[tuple[int, ...], Factor]]:
-        modes_of = self.start.layout.modes_of
-        return [(modes_of(factor.names), factor) for factor in self.reading.factors]
+        return located_factors(self.start.layout, self.reading.factors)
 
     @cached_property
     def targets(self) -> dict[int, int]:

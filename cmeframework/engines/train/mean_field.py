@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from cmeframework.engines.train.field import Sums
+from cmeframework.engines.train.scaled_train import Sums
 from cmeframework.engines.train.windows import mean_rate
 from cmeframework.spaces.tensor.generator import Generator
 
@@ -16,7 +16,7 @@ _UNIFORM_SHARE = 0.02  # a rate that is zero now may not stay so
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class MeanFieldChain:
     """Pairs of targets and rates, by index. No move leaves the window."""
 
     moves: list[tuple[np.ndarray, np.ndarray]]
@@ -44,9 +44,9 @@ class Chain:
         return np.maximum(vectors, 0)
 
 
-def mean_field_chains(generator: Generator, sums: Sums, modes: Iterable[int]) -> dict[int, Chain]:
+def mean_field_chains(generator: Generator, sums: Sums, modes: Iterable[int]) -> dict[int, MeanFieldChain]:
     marginals = [(1 - _UNIFORM_SHARE) * np.maximum(m, 0) + _UNIFORM_SHARE / len(m) for m in sums.marginals]
-    chains = {mode: Chain([]) for mode in modes}
+    chains = {mode: MeanFieldChain([]) for mode in modes}
     for jump in generator.jumps:
         coefficient, factors = mean_rate(jump)
         for mode in jump.targets.keys() & chains.keys():

@@ -3,100 +3,100 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.initial import initial_factors
+from cmeframework.engines.joint import JointFilter, NodeTable, RoundedAwayError
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.train.counters import restarted
-from cmeframework.engines.train.field import Field
+from cmeframework.engines.train.layouts import chosen_layout
 from cmeframework.engines.train.propagation import Propagator
-from cmeframework.engines.train.start import adopted_field, independent_field, spanning_states
+from cmeframework.engines.train.scaled_train import ScaledTrain
+from cmeframework.engines.train.start import adopted_train, independent_train, spanning_states
 from cmeframework.engines.train.stepper import Front
-from cmeframework.errors import DataError
-from cmeframework.spaces.tensor.layout import Layout
+from cmeframework.errors import ModelError
 from cmeframework.spaces.tensor.window import Window
-from cmeframework.tt import TensorTrain
 from cmeframework.tt.threads import one_blas_thread
 
 
-class ZeroLikelihoodError(DataError):
-    """The reading is impossible, or the states that lead to it were rounded away."""
-
-
-@dataclass(frozen=True, eq=False)
-class NodeTable:
-    """A function on a grid of parameter values: `train` times exp(`log_scale`), a mode for each name."""
-
-    nodes: Mapping[str, np.ndarray]
-    train: TensorTrain
-    log_scale: float = 0.0
-
-
-class JointFilter:
-    """Filters one time course for all nodes of a grid at once.
-
-    It holds the probability of the state and of the readings so far, times `start`, a function of the
-    parameters that says where on the grid accuracy matters.
-    """
+class TrainJointFilter(JointFilter):
+    """One train holds the species' modes and, among them, one for each parameter."""
 
     def __init__(
         self, settings: Settings, start: NodeTable, readings: Sequence[Reading], keep_order: bool
     ) -> None:
+        if blocked := [name for name in start.nodes if name in settings.space.network.structural_parameters]:
+            raise ModelError(
+                f"method='joint' cannot infer {', '.join(blocked)}, which the start, an event or a "
+                "switching time depends on. Use method='cross'."
+            )
+        if isinstance(settings.initial, str):
+            raise ModelError(
+                "method='joint' cannot begin from a stationary distribution. Use method='cross'."
+            )
         self._tol = settings.tol
         self._propagator = Propagator(settings)
-        self.front = Front(0.0, _joined(settings, start, readings, keep_order))
+        self._front = self._before = Front(0.0, _joined(settings, start, readings, keep_order))
 
     @one_blas_thread
     def update(self, reading: Reading) -> None:
-        front = self._propagator.propagate(self.front, reading.time, reading).front
+        front = self._propagator.propagate(self._front, reading.time, reading).front
         weighed = self._propagator.weigh(front, reading)
         if weighed.sums.log_total == -np.inf:
-            raise ZeroLikelihoodError(
+            raise RoundedAwayError(
                 f"The model cannot produce the reading in {reading.label}, for any parameter values "
                 "within the priors. Check the row, the initial counts, and whether the observation model "
                 "allows for noise."
             )
         weighed = restarted(weighed) if weighed.window.layout.network.counters else weighed
-        self.front = Front(reading.time, weighed.balanced().rounded(self._tol / 3))
+        self._before = self._front
+        self._front = Front(reading.time, weighed.balanced().rounded(self._tol / 3))
+
+    def undo(self) -> None:
+        self._front = self._before
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return max(self._front.train.ranks), self._front.train.nbytes
 
     def table(self) -> NodeTable:
-        """The sum over the states."""
-        field = self.front.field
-        layout = field.window.layout
+        train = self._front.train
+        layout = train.window.layout
         names = [name for name in layout.modes if name in layout.nodes]
-        train = field.sums.reduced(layout.modes_of(names))
-        return NodeTable({name: layout.nodes[name] for name in names}, train, field.sums.log_total)
+        summed = train.sums.reduced(layout.modes_of(names))
+        return NodeTable({name: layout.nodes[name] for name in names}, summed, train.sums.log_total)
 
     def transform(self, matrices: Mapping[str, np.ndarray], nodes: Mapping[str, np.ndarray]) -> None:
-        """Move to other `nodes`, by a matrix (new, old) for each parameter that changes."""
-        field = self.front.field.unweighted()
-        layout = replace(field.window.layout, nodes=nodes)
+        train = self._front.train.unweighted()
+        layout = replace(train.window.layout, nodes=nodes)
         cores = [
             matrices[name] @ core if name in matrices else core
-            for name, core in zip(layout.modes, field.cores, strict=True)
+            for name, core in zip(layout.modes, train.cores, strict=True)
         ]
-        window = Window(layout, field.window.lower, np.array([core.shape[1] for core in cores]))
-        self.front = Front(self.front.time, Field.of(window, cores).scaled(field.log_scale))
+        window = Window(layout, train.window.lower, np.array([core.shape[1] for core in cores]))
+        self._front = Front(self._front.time, ScaledTrain.of(window, cores).scaled(train.log_scale))
 
 
-def _joined(settings: Settings, table: NodeTable, readings: Sequence[Reading], keep_order: bool) -> Field:
+def _joined(
+    settings: Settings, table: NodeTable, readings: Sequence[Reading], keep_order: bool
+) -> ScaledTrain:
     """The product of the initial state and the table, whose modes may be reordered if its rank is 1."""
     if isinstance(settings.initial, Distribution):
-        states = adopted_field(settings.space, settings.initial, settings.tol / 10).unweighted()
+        states = adopted_train(settings.space, settings.initial, settings.tol / 10).unweighted()
         layout = replace(
             states.window.layout, modes=(*states.window.layout.modes, *table.nodes), nodes=table.nodes
         )
     else:
         marginals = initial_factors(settings)
         linked = {frozenset(factor.names) for reading in readings for factor in reading.factors}
-        layout = Layout.choose(
+        layout = chosen_layout(
             settings.space, spanning_states(marginals), table.nodes, sorted(linked, key=sorted)
         )
         species = tuple(name for name in layout.modes if name not in table.nodes)
-        states = independent_field(replace(layout, modes=species, nodes={}), marginals)
+        states = independent_train(replace(layout, modes=species, nodes={}), marginals)
     if keep_order:
         names = iter(table.nodes)
         layout = replace(
@@ -117,4 +117,4 @@ def _joined(settings: Settings, table: NodeTable, readings: Sequence[Reading], k
             state_rank = own[name].shape[2]
     lower = np.array([lowest.get(name, 0) for name in layout.modes])
     window = Window(layout, lower, np.array([core.shape[1] for core in cores]))
-    return Field.of(window, cores).scaled(states.log_scale + table.log_scale)
+    return ScaledTrain.of(window, cores).scaled(states.log_scale + table.log_scale)

@@ -10,14 +10,15 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
+from cmeframework.engines.joint import RoundedAwayError
 from cmeframework.engines.protocol import ErrorEstimate, Reading, Settings
-from cmeframework.engines.train.budget import FINEST_TOL, Budget
-from cmeframework.engines.train.field import Field, marginal_distance
+from cmeframework.engines.train.budget import FINEST_TOL, ToleranceShares
+from cmeframework.engines.train.coarse_solution import CoarseSolution
 from cmeframework.engines.train.guide import Guide
 from cmeframework.engines.train.resets import Transfer
-from cmeframework.engines.train.shadow import Shadow
-from cmeframework.engines.train.stepper import DrownedError, Front, Step, Stepper
-from cmeframework.errors import DataError, TooLargeError
+from cmeframework.engines.train.scaled_train import ScaledTrain, located_factors, marginal_distance
+from cmeframework.engines.train.stepper import Front, LostInRoundingError, StepRecord, TrainStepper
+from cmeframework.errors import TooLargeError
 from cmeframework.progress import progress
 
 _SURPRISING = math.log(1e4)
@@ -27,7 +28,7 @@ _HOPELESS = 0.05
 _NOISE = math.log(1e-14)
 
 
-class UnresolvedReadingError(DataError, TooLargeError):
+class UnresolvedReadingError(RoundedAwayError, TooLargeError):
     """Either the reading is impossible, or another engine must take over: a train cannot tell which."""
 
 
@@ -50,78 +51,80 @@ _GREATER_EFFORTS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
-    """The end of a propagation, with the error made on the way, and the route to it."""
+class Propagation:
+    """The end of a propagation, with the error made on the way, and the tape to it."""
 
     front: Front
-    route: Sequence[Step | Transfer]
+    tape: Sequence[StepRecord | Transfer]
     marginal_error: float | None = None  # of a long train, whose marginals are better than its joint law
 
 
 class Propagator:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._stepper: Stepper | None = None
-        self._shadow: Shadow | None = None
+        self._stepper: TrainStepper | None = None
+        self._coarse: CoarseSolution | None = None
 
-    def propagate(self, start: Front, until: float, reading: Reading | None) -> Passage:
+    def propagate(self, start: Front, until: float, reading: Reading | None) -> Propagation:
         """A surprising reading promotes the tails. Then it is all redone with more care, until two agree."""
         if until == start.time:
-            return Passage(start, ())
+            return Propagation(start, ())
         if reading is None:
             return self._run(start, until, None, _USUAL_EFFORT)
-        passages = self._attempts(start, until, reading)
-        passage = next(passages, None)
-        if passage is None:
+        propagations = self._attempts(start, until, reading)
+        propagation = next(propagations, None)
+        if propagation is None:
             raise _unresolved(reading)
         if reading.time > until:
-            return passage
-        weighed = self.weigh(passage.front, reading)
-        if (surprise := _log_surprise(start, passage.front, weighed, reading)) <= _SURPRISING:
+            return propagation
+        weighed = self.weigh(propagation.front, reading)
+        if (surprise := _log_surprise(start, propagation.front, weighed, reading)) <= _SURPRISING:
             gain = math.exp(max(surprise, 0) / 2)  # the guide has taken the other half
             return _with_error(
-                passage, ErrorEstimate(*(gain * part for part in astuple(passage.front.error)))
+                propagation, ErrorEstimate(*(gain * part for part in astuple(propagation.front.error)))
             )
 
-        best, least, zeros = passage, math.inf, int(weighed.sums.log_total == -np.inf)
-        for passage in passages:
-            previous, weighed = weighed, self.weigh(passage.front, reading)
+        best, least, zeros = propagation, math.inf, int(weighed.sums.log_total == -np.inf)
+        for propagation in propagations:
+            previous, weighed = weighed, self.weigh(propagation.front, reading)
             zeros = zeros + 1 if weighed.sums.log_total == -np.inf else 0
             if zeros == _ZEROS_TO_BELIEVE:
-                return passage
+                return propagation
             if (distance := _distance(previous, weighed)) < least:
-                best, least = passage, distance
+                best, least = propagation, distance
             if least <= np.clip(30 * self._settings.tol, *_AGREEMENT_RANGE):
                 break
         if least > _HOPELESS:
             raise _unresolved(reading)
         return _with_error(best, best.front.error + ErrorEstimate(rounding=least))
 
-    def _attempts(self, start: Front, until: float, reading: Reading) -> Iterator[Passage]:
+    def _attempts(self, start: Front, until: float, reading: Reading) -> Iterator[Propagation]:
         """The same interval with ever more care."""
         for effort in (_USUAL_EFFORT, *_GREATER_EFFORTS):
-            with suppress(DrownedError):
+            with suppress(LostInRoundingError):
                 yield self._run(start, until, reading, effort)
-            self._stepper = None  # what it has learnt of noise and pace does not hold for the next effort
+            self._stepper = (
+                None  # what it has learnt of noise and controller does not hold for the next effort
+            )
 
-    def weigh(self, front: Front, reading: Reading) -> Field:
+    def weigh(self, front: Front, reading: Reading) -> ScaledTrain:
         """The product with the reading's likelihood. One that is nothing but noise comes out as zero."""
-        weighed = front.field.times_factors(reading.factors, max(self._settings.tol, FINEST_TOL))
+        weighed = front.train.times_factors(reading.factors, max(self._settings.tol, FINEST_TOL))
         if weighed.sums.log_total < weighed.unweighted().normalized().log_scale + _NOISE:
             return weighed.scaled(-np.inf)
         return weighed
 
-    def _run(self, front: Front, until: float, reading: Reading | None, effort: _Effort) -> Passage:
+    def _run(self, front: Front, until: float, reading: Reading | None, effort: _Effort) -> Propagation:
         network, duration = self._settings.space.network, until - front.time
-        budget = Budget(
+        budget = ToleranceShares(
             self._settings.tol * effort.tol_factor, duration, duration / effort.fewest_steps, reading is None
         )
         last = until if reading is None else reading.time
         switches = network.switches_between(front.time, math.nextafter(last, math.inf))
-        stepper = self._stepper = self._stepper or Stepper(self._settings, front)
+        stepper = self._stepper = self._stepper or TrainStepper(self._settings, front)
         front = replace(front, error=ErrorEstimate())
-        route: list[Step | Transfer] = []
-        shadow = self._shadow_of(front.field) if budget.is_loose(len(front.field.cores)) else None
+        tape: list[StepRecord | Transfer] = []
+        coarse = self._coarse_of(front.train) if budget.is_loose(len(front.train.cores)) else None
         with progress("Solving", duration) as advance:
             for end in [*switches[: bisect_left(switches, until)], until]:
                 guide = None
@@ -131,27 +134,27 @@ class Propagator:
                     bisect_left(switches, end) < bisect_left(switches, last)
                     or any(reset.time == last for reset in network.resets)
                 ):
-                    guide = Guide(reading, front.field.window, effort.guide_power, effort.guide_stages)
+                    guide = Guide(reading, front.train.window, effort.guide_power, effort.guide_stages)
                 while front.time < end:
-                    front, step = stepper.step(front, end, budget, guide, shadow)
-                    route.append(step)
+                    front, step = stepper.step(front, end, budget, guide, coarse)
+                    tape.append(step)
                     advance(step.end - step.start)
                 for reset in resets:
-                    transfer = Transfer.of(reset, front.field, budget.rounding(0))
-                    route.append(transfer)
-                    front = replace(front, field=transfer.forward(front.field, fades=shadow is not None))
-                    if shadow is not None:
-                        shadow.jump(transfer, front.field)
-        if shadow is None:
-            return Passage(front, route)
-        error = replace(front.error, rounding=shadow.new_error())
-        return Passage(replace(front, error=error), route, shadow.marginal_error)
+                    transfer = Transfer.of(reset, front.train, budget.rounding(0))
+                    tape.append(transfer)
+                    front = replace(front, train=transfer.forward(front.train, damps=coarse is not None))
+                    if coarse is not None:
+                        coarse.jump(transfer, front.train)
+        if coarse is None:
+            return Propagation(front, tape)
+        error = replace(front.error, rounding=coarse.new_error())
+        return Propagation(replace(front, error=error), tape, coarse.marginal_error)
 
-    def _shadow_of(self, field: Field) -> Shadow:
-        """The shadow goes on from the last interval, if this one does."""
-        if self._shadow is None or self._shadow.followed.cores is not field.cores:
-            self._shadow = Shadow(field, self._settings)
-        return self._shadow
+    def _coarse_of(self, train: ScaledTrain) -> CoarseSolution:
+        """The coarse goes on from the last interval, if this one does."""
+        if self._coarse is None or self._coarse.followed.cores is not train.cores:
+            self._coarse = CoarseSolution(train, self._settings)
+        return self._coarse
 
 
 def _unresolved(reading: Reading) -> UnresolvedReadingError:
@@ -161,30 +164,29 @@ def _unresolved(reading: Reading) -> UnresolvedReadingError:
     )
 
 
-def _with_error(passage: Passage, error: ErrorEstimate) -> Passage:
-    return replace(passage, front=replace(passage.front, error=error))
+def _with_error(propagation: Propagation, error: ErrorEstimate) -> Propagation:
+    return replace(propagation, front=replace(propagation.front, error=error))
 
 
-def _log_surprise(start: Front, end: Front, weighed: Field, reading: Reading) -> float:
+def _log_surprise(start: Front, end: Front, weighed: ScaledTrain, reading: Reading) -> float:
     """How much less likely the reading is than a typical one."""
-    window = end.field.window
+    window = end.train.window
     if weighed.sums.log_total == -np.inf:
         return math.inf
     likelihoods = Guide(reading, window, 1.0, 1).log_likelihoods(window)
-    marginals = end.field.weighted(end.focus).sums.marginals
+    marginals = end.train.weighted(end.focus).sums.marginals
     best = sum(
         np.log(np.sort(np.exp(logs)) @ np.sort(np.abs(marginals[mode]))) - 0.5
         for mode, logs in likelihoods.items()
     )
-    modes_of = window.layout.modes_of
-    located = [(modes_of(factor.names), factor) for factor in reading.factors]
+    located = located_factors(window.layout, reading.factors)
     if not all(window.is_small(modes) for modes, _ in located):
         return math.inf
     peak = sum(window.table(modes, factor.log).max() for modes, factor in located)
-    return float(best + peak + start.field.weighted(start.focus).sums.log_total - weighed.sums.log_total)
+    return float(best + peak + start.train.weighted(start.focus).sums.log_total - weighed.sums.log_total)
 
 
-def _distance(first: Field, second: Field) -> float:
+def _distance(first: ScaledTrain, second: ScaledTrain) -> float:
     """The difference in the logarithm of the total, plus the largest in a marginal."""
     if -np.inf in (first.sums.log_total, second.sums.log_total):
         return math.inf

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmeframework.engines.train.field import Field
-from cmeframework.engines.train.norms import rounded_faded
+from cmeframework.engines.train.norms import rounded_damped
+from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.windows import checked_window
 from cmeframework.model import formula
 from cmeframework.model.events import Reset
-from cmeframework.spaces.tensor.channels import Jump, assignment_jumps
+from cmeframework.spaces.tensor.channels import Channel, assignment_jumps
 from cmeframework.spaces.tensor.generator import transfer_operator
 from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt import TensorTrain, TTOperator
@@ -26,14 +26,14 @@ class Transfer:
     tol: float
 
     @classmethod
-    def of(cls, reset: Reset, field: Field, tol: float) -> Transfer:
-        layout = field.window.layout
+    def of(cls, reset: Reset, train: ScaledTrain, tol: float) -> Transfer:
+        layout = train.window.layout
         read = layout.modes_of(frozenset().union(*map(formula.names, reset.assignments.values())))
 
-        def jumps_on(window: Window) -> list[Jump]:
+        def jumps_on(window: Window) -> list[Channel]:
             # An assignment need not give a count at states that do not occur.
             occurs = (
-                field.moved(window).sums.reduced(read).to_dense().ravel() > tol / 100
+                train.moved(window).sums.reduced(read).to_dense().ravel() > tol / 100
                 if read
                 else np.ones(1, bool)
             )
@@ -45,21 +45,23 @@ class Transfer:
 
             return assignment_jumps(window, read, move)
 
-        lower, upper = field.window.lower.copy(), field.window.upper
-        for jump in jumps_on(field.window):
+        lower, upper = train.window.lower.copy(), train.window.upper
+        for jump in jumps_on(train.window):
             for mode, targets in jump.targets.items():
-                ends = field.window.lower[mode] + targets[jump.factors.get(mode, np.ones(len(targets))) != 0]
+                ends = train.window.lower[mode] + targets[jump.factors.get(mode, np.ones(len(targets))) != 0]
                 lower[mode], upper[mode] = min(lower[mode], ends.min()), max(upper[mode], ends.max())
         window = checked_window(layout, lower, upper)
         return cls(window, transfer_operator(jumps_on(window), window).to_operator(), tol)
 
-    def forward(self, field: Field, fades: bool) -> Field:
-        moved = self._apply(self.operator, field).balanced()
-        return rounded_faded(moved, self.tol) if fades else moved.rounded(self.tol)
+    def forward(self, train: ScaledTrain, damps: bool) -> ScaledTrain:
+        moved = self._apply(self.operator, train).balanced()
+        return rounded_damped(moved, self.tol) if damps else moved.rounded(self.tol)
 
-    def backward(self, message: Field) -> Field:
+    def backward(self, message: ScaledTrain) -> ScaledTrain:
         return self._apply(self.operator.T, message).rounded(self.tol / 100)
 
-    def _apply(self, operator: TTOperator, field: Field) -> Field:
-        field = field.moved(self.window).unweighted()
-        return Field.of(self.window, (operator @ TensorTrain(field.cores)).cores).scaled(field.log_scale)
+    def _apply(self, operator: TTOperator, train: ScaledTrain) -> ScaledTrain:
+        train = train.moved(self.window).unweighted()
+        return ScaledTrain.of(self.window, (operator @ TensorTrain(train.cores)).cores).scaled(
+            train.log_scale
+        )

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from cmeframework.engines.protocol import Settings
-from cmeframework.engines.train.field import Field
-from cmeframework.engines.train.norms import faded
+from cmeframework.engines.train.norms import damped
+from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.schemes import TimeScheme
 from cmeframework.errors import SolverError
 from cmeframework.tt import TensorTrain, TTOperator, amen_solve, quantize, ttpy, unquantize
 from cmeframework.tt.banded import BandedOperator
-from cmeframework.tt.evolution import Experience, Limits, Sweeps, Trajectory
-from cmeframework.tt.fading import Fading
+from cmeframework.tt.evolution import Limits, SweepHistory, Sweeps, Trajectory
+from cmeframework.tt.interaction_weights import InteractionWeights
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem
 
 _DRAFT_ACCURACY = 0.03
@@ -27,23 +27,23 @@ _DRAFT_ACCURACY = 0.03
 class StepProblem:
     """dp/dt = the sum of profile(t) operator p, from `start`.
 
-    With `fadings`, errors are measured on the faded train, and rounding keeps its sums.
+    With `dampings`, errors are measured on the damped train, and rounding keeps its sums.
     """
 
-    start: Field
+    start: ScaledTrain
     operators: Sequence[BandedOperator]
     profiles: Sequence[Chebyshev]
     duration: float
     scheme: TimeScheme
     limits: Limits
-    fadings: Sequence[Fading] | None = None
+    dampings: Sequence[InteractionWeights] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """A field over one step. `accuracy` is its error but for time; `change` the last sweep's residual."""
+    """A train over one step. `accuracy` is its error but for time; `change` the last sweep's residual."""
 
-    start: Field
+    start: ScaledTrain
     scheme: TimeScheme
     trajectory: Trajectory
     time_error: float
@@ -53,11 +53,11 @@ class Evolution:
     accuracy: float
 
     @property
-    def end(self) -> Field:
+    def end(self) -> ScaledTrain:
         return replace(self.start, cores=self.trajectory.at(self.scheme.end))
 
     @property
-    def average(self) -> Field:
+    def average(self) -> ScaledTrain:
         """The mean over the step, by the quadrature under which the scheme balances its flows."""
         scheme = self.scheme
         weights = scheme.end @ np.linalg.solve(scheme.stiffness, scheme.mass)
@@ -66,18 +66,20 @@ class Evolution:
 
 def evolve(
     problem: StepProblem,
-    experience: Experience,
+    history: SweepHistory,
     settings: Settings,
     inspect: Callable[[Evolution], object] = lambda draft: None,
 ) -> Evolution:
     """Solve a step. `inspect` sees an early draft, and may raise to stop."""
     scheme, limits = problem.scheme, problem.limits
-    start = (problem.start if problem.fadings is None else faded(problem.start, problem.fadings)).normalized()
+    start = (
+        problem.start if problem.dampings is None else damped(problem.start, problem.dampings)
+    ).normalized()
     operators = [operator.tilted([-logs for logs in start.logs]) for operator in problem.operators]
     time, finer = (
         _time_system(basis, problem.profiles, problem.duration) for basis in (scheme, scheme.refinement.finer)
     )
-    sweeps = Sweeps(operators, time, start.cores, limits, experience, problem.fadings)
+    sweeps = Sweeps(operators, time, start.cores, limits, history, problem.dampings)
 
     def so_far(unconverged: float) -> Evolution:
         return Evolution(
@@ -86,7 +88,7 @@ def evolve(
             sweeps.trajectory(),
             time_error=sweeps.time_error(finer),
             sweeps=sweeps.count,
-            products=max(experience.products.values()),
+            products=max(history.products.values()),
             change=sweeps.change,
             accuracy=max(limits.tol, math.hypot(sweeps.discarded, unconverged)),
         )
@@ -106,7 +108,7 @@ def evolve(
 
     start = problem.start.normalized()
     trajectory, count, residual = _solve_with_time_last(start, operators, time, limits.tol, settings)
-    sweeps = Sweeps(operators, time, start.cores, limits, Experience())
+    sweeps = Sweeps(operators, time, start.cores, limits, SweepHistory())
     try:
         sweeps.adopt(trajectory)
         time_error = sweeps.time_error(finer)
@@ -117,7 +119,7 @@ def evolve(
     return Evolution(start, scheme, trajectory, time_error, count, 0, residual, max(residual, limits.tol))
 
 
-def _jump_at_start(trajectory: Trajectory, scheme: TimeScheme, start: Field) -> float:
+def _jump_at_start(trajectory: Trajectory, scheme: TimeScheme, start: ScaledTrain) -> float:
     """A cruder measure of the error in time: the start is imposed only weakly."""
     return (TensorTrain(trajectory.at(scheme.start)) - TensorTrain(start.cores)).norm()
 
@@ -132,7 +134,7 @@ def _time_system(scheme: TimeScheme, profiles: Sequence[Chebyshev], duration: fl
 
 
 def _solve_with_time_last(
-    start: Field, operators: Sequence[BandedOperator], time: TimeSystem, tol: float, settings: Settings
+    start: ScaledTrain, operators: Sequence[BandedOperator], time: TimeSystem, tol: float, settings: Settings
 ) -> tuple[Trajectory, int, float]:
     """The paper's form: one linear system with time as its last mode, for a general AMEn solver."""
     state = TensorTrain(start.cores).round(tol / 10)[0]

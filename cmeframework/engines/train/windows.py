@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cmeframework.engines.train.field import Logs, Sums
+from cmeframework.engines.train.scaled_train import Logs, Sums
 from cmeframework.errors import TooLargeError
-from cmeframework.spaces.tensor.channels import TIME_MODE, Jump, multiplied
+from cmeframework.spaces.tensor.channels import TIME_MODE, Channel, multiplied
 from cmeframework.spaces.tensor.generator import Generator
 from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.spaces.tensor.window import Window
@@ -79,7 +79,7 @@ def directions(layout: Layout) -> np.ndarray:
     return steps
 
 
-def mean_rate(jump: Jump) -> tuple[float, dict[int, np.ndarray]]:
+def mean_rate(jump: Channel) -> tuple[float, dict[int, np.ndarray]]:
     """A jump's coefficient and factors, with its factor of time averaged into the coefficient."""
     factors = dict(jump.factors)
     return jump.coefficient * float(np.mean(factors.pop(TIME_MODE, 1.0))), factors
@@ -95,7 +95,7 @@ def jump_rates(generator: Generator, sums: Sums) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Traffic:
+class BoundaryFlux:
     """Where probability went during a step.
 
     `reach` are the corners (2, modes) of the window that the step needs; `outflow` left the one it had,
@@ -109,7 +109,7 @@ class Traffic:
     @classmethod
     def measure(
         cls, generator: Generator, average: Sums, duration: float, focus: Logs | None, allowance: float
-    ) -> Traffic:
+    ) -> BoundaryFlux:
         """`average` is the focused distribution, averaged over the step. Each face may lose `allowance`."""
         window = generator.window
         arrivals: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from cmeframework.engines.registry import carries_parameters
 from cmeframework.errors import CMEWarning, ModelError, SolverError, suggestion
 from cmeframework.inference.methods.interface import Fit, Problem
 from cmeframework.tt.threads import one_blas_thread
@@ -61,7 +62,7 @@ def ranked(allowed: Sequence[str], problem: Problem, engine: str) -> list[str]:
     tens of thousands, so it goes first only where there are too many parameters to interpolate.
     """
     order = ["cross", "mcmc"] if len(problem.space) <= _MOST_PARAMETERS_FOR_CROSS else ["mcmc"]
-    if engine == "tt" and problem.courses is not None:
+    if carries_parameters(engine) and problem.courses is not None:
         order.insert(0, "joint")
     return [name for name in order if name in allowed] or list(allowed[:1])
 

@@ -58,6 +58,7 @@ class Problem:
     settings: Settings | None = None
     courses: Sequence[Course] | None = None
     fresh_log_likelihood: LogFunction | None = None
+    engine: str = "auto"  # the one that was asked for
 
     def log_posterior(self, points: np.ndarray) -> np.ndarray:
         """log(prior × likelihood) at points within the bounds."""

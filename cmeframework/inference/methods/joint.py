@@ -13,12 +13,10 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import eigh
 
-from cmeframework.engines.protocol import Reading, Settings
-from cmeframework.engines.sparse.batched.intervals import shares_structure
-from cmeframework.engines.train.parametric import JointFilter, NodeTable, ZeroLikelihoodError
-from cmeframework.engines.train.propagation import UnresolvedReadingError
+from cmeframework.engines.joint import JointFilter, NodeTable, RoundedAwayError
+from cmeframework.engines.protocol import Reading
+from cmeframework.engines.registry import parameter_carrier
 from cmeframework.errors import DataError, ModelError, SolverError, suggestion
-from cmeframework.inference.likelihood.courses import Course
 from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
 from cmeframework.inference.methods.joint_grid import Axis, Survey, survey
 from cmeframework.inference.posterior.spline_density import SplineDensity
@@ -142,10 +140,9 @@ class _Passes:
         if problem.settings is None or problem.courses is None:
             raise ModelError("method='joint' serves time courses, not snapshots. Use method='cross'.")
         self._problem, self.tol = problem, problem.settings.tol
-        self._courses = [
-            (course, _course_settings(course, problem.settings, problem.space.names))
-            for course in problem.courses
-        ]
+        self._engine, shared = parameter_carrier(problem.engine), TimeIntegrator(problem.settings.space)
+        shared = shared.with_settings(**vars(problem.settings))
+        self._courses = [(course, course.integrator(shared).settings) for course in problem.courses]
         self._tightening = 1.0
         self.stats = {"passes": 0, "max_rank": 1, "max_bytes": 0}
 
@@ -206,7 +203,7 @@ class _Passes:
             self._tightening = tightening
             try:
                 return self._filter(axes, tol * tightening, update)
-            except (ZeroLikelihoodError, UnresolvedReadingError) as error:
+            except RoundedAwayError as error:
                 first = first or error
             except SolverError as error:
                 if first is None:
@@ -216,33 +213,23 @@ class _Passes:
         raise first
 
     def _filter(self, axes: Axes, tol: float, update: Update) -> _Result:
+        assert self._engine.joint_filter is not None
         self.stats["passes"] += 1
         start = TensorTrain.rank_one(np.exp(axis.bias) for axis in axes.values())
         table = NodeTable(_nodes(axes), start)
         total = sum(len(course.readings) for course, _ in self._courses)
         with progress(f"Joint posterior, pass {self.stats['passes']}", total) as advance:
             for number, (course, settings) in enumerate(self._courses):
-                joint = JointFilter(replace(settings, tol=tol), table, course.readings, keep_order=number > 0)
+                joint = self._engine.joint_filter(
+                    replace(settings, tol=tol), table, course.readings, keep_order=number > 0
+                )
                 for reading in course.readings:
                     axes = update(joint, axes, reading)
-                    self.stats["max_rank"] = max(self.stats["max_rank"], *joint.front.field.ranks)
-                    self.stats["max_bytes"] = max(self.stats["max_bytes"], joint.front.field.nbytes)
+                    for key, size in zip(("max_rank", "max_bytes"), joint.size, strict=True):
+                        self.stats[key] = max(self.stats[key], size)
                     advance(1)
                 table = joint.table()
         return _Result(self._problem, table, axes)
-
-
-def _course_settings(course: Course, shared: Settings, names: tuple[str, ...]) -> Settings:
-    settings = course.integrator(TimeIntegrator(**vars(shared))).settings
-    network = settings.space.network
-    if blocked := [name for name in names if not shares_structure(network, [name])]:
-        raise ModelError(
-            f"method='joint' cannot infer {', '.join(blocked)}, which the start, an event or a "
-            "switching time depends on. Use method='cross'."
-        )
-    if isinstance(settings.initial, str):
-        raise ModelError("method='joint' cannot begin from a stationary distribution. Use method='cross'.")
-    return settings
 
 
 def _nodes(axes: Axes) -> dict[str, np.ndarray]:
@@ -291,13 +278,14 @@ def _towards(target: np.ndarray, found: Survey) -> np.ndarray:
 def _narrow(joint: JointFilter, axes: Axes, reading: Reading) -> Axes:
     """Update, and move the grid to the posterior. One too sharp for the grid is computed again."""
     for _ in range(_MOST_PASSES):
-        before, earlier = joint.front, survey(joint.table(), axes)
+        earlier = survey(joint.table(), axes)
         joint.update(reading)
         surveys = survey(joint.table(), axes)
         wanted = {name: found.nodes_above(_KEPT_DENSITY / 10) for name, found in surveys.items()}
         resolved = all(found.is_resolved for found in surveys.values())
         if not resolved:
-            joint.front, surveys = before, earlier
+            joint.undo()
+            surveys = earlier
         moved = {
             name: surveys[name].interpolation(u)
             for name, u in wanted.items()

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from cmeframework.engines.train.parametric import NodeTable
+from cmeframework.engines.joint import NodeTable
 from cmeframework.spaces.prior import Prior
 from cmeframework.tt.cores import orthogonalize
 

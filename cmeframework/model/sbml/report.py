@@ -17,7 +17,7 @@ class AlreadyRefused(Exception):
     """A formula depends on another one, whose obstacle has been reported."""
 
 
-class _Stop(Exception):
+class _ImportStopped(Exception):
     """The import cannot go on after the obstacles reported so far."""
 
 
@@ -54,16 +54,16 @@ class Report:
         except ModelError as error:
             self.refuse(f"{subject}: {error}" if subject else str(error))
             if isinstance(error, LimitError):
-                raise _Stop from None
+                raise _ImportStopped from None
 
     def stop_if_refused(self) -> None:
         if self.obstacles:
-            raise _Stop
+            raise _ImportStopped
 
     @contextmanager
     def whole_import(self) -> Iterator[None]:
         """At the end, or where the import stops, raise one `ModelError` if there are obstacles."""
-        with suppress(_Stop), self.about(""):
+        with suppress(_ImportStopped), self.about(""):
             yield
         obstacles = list(self.obstacles)
         if len(obstacles) == 1:

@@ -29,7 +29,7 @@ _ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Jump:
+class Channel:
     """Moves index j of each mode in `targets` to targets[mode][j], which may lie outside the window.
 
     Its rate is `coefficient` times a factor for each mode in `factors`.
@@ -169,7 +169,7 @@ def _products_of_train(train: TensorTrain, modes: Sequence[int], description: st
 
 def assignment_jumps(
     window: Window, read: Sequence[int], move: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-) -> list[Jump]:
+) -> list[Channel]:
     """Jumps of rate 1 for a map of states that depends on the modes in `read` alone.
 
     `move` takes rows of counts, and returns which of them it moves and where all of them go.
@@ -203,5 +203,5 @@ def assignment_jumps(
             end, follows = ends[row, column], other_ends[row, column] != ends[row, column]
             if column >= 0 and (end != states[row, column] or (unread[mode] and not follows)):
                 targets[mode] = end - window.lower[mode] + follows * np.arange(window.sizes[mode])
-        jumps.append(Jump(1.0, factors, targets))
+        jumps.append(Channel(1.0, factors, targets))
     return jumps

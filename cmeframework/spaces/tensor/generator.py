@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 from cmeframework.model import formula
 from cmeframework.spaces.tensor.channels import (
     TIME_MODE,
-    Jump,
+    Channel,
     Product,
     ReactionRate,
     assignment_jumps,
@@ -34,7 +34,7 @@ class Generator:
 
     window: Window
     times: np.ndarray
-    jumps: Sequence[Jump]
+    jumps: Sequence[Channel]
     faults: Sequence[Product]
 
     @classmethod
@@ -65,7 +65,7 @@ class Generator:
                     if closed or mode in reflecting:
                         factors = multiplied(factors, {mode: (targets >= 0) & (targets < window.sizes[mode])})
                 jumps += [
-                    Jump(c * move.coefficient, multiplied(own, factors), move.targets)
+                    Channel(c * move.coefficient, multiplied(own, factors), move.targets)
                     for c, own in rate.products
                     if c
                 ]
@@ -74,9 +74,9 @@ class Generator:
         return cls(window, times, jumps, faults)
 
     @cached_property
-    def _by_profile(self) -> list[tuple[np.ndarray, list[Jump]]]:
+    def _by_profile(self) -> list[tuple[np.ndarray, list[Channel]]]:
         """The jumps, grouped by their factor of time. The constant ones come first."""
-        groups: dict[bytes, tuple[np.ndarray, list[Jump]]] = {b"": (np.ones(len(_INSTANTS)), [])}
+        groups: dict[bytes, tuple[np.ndarray, list[Channel]]] = {b"": (np.ones(len(_INSTANTS)), [])}
         for jump in self.jumps:
             profile = jump.factors.get(TIME_MODE, np.empty(0))
             groups.setdefault(profile.tobytes(), (profile, []))[1].append(jump)
@@ -98,19 +98,19 @@ class Generator:
         ]
 
 
-def transfer_operator(jumps: Sequence[Jump], window: Window) -> BandedOperator:
+def transfer_operator(jumps: Sequence[Channel], window: Window) -> BandedOperator:
     """The operator that moves probability as the jumps do, and takes none away."""
     return BandedOperator.from_products(map(_gain, jumps), window.sizes.tolist())
 
 
-def _moves(window: Window, reaction: int) -> list[Jump]:
+def _moves(window: Window, reaction: int) -> list[Channel]:
     """Where a reaction leads: by its change, unless that sets off an event."""
     layout = window.layout
     network = layout.network
     targets = {mode: np.arange(window.sizes[mode]) + shift for mode, shift in layout.shifts[reaction].items()}
     triggers = {name for event in network.state_events for name in formula.names(event.condition)}
     if not set(layout.modes_of(triggers)) & set(targets):
-        return [Jump(1.0, {}, targets)]
+        return [Channel(1.0, {}, targets)]
 
     def move(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         landed = states + network.changes[reaction]
@@ -128,27 +128,27 @@ def _moves(window: Window, reaction: int) -> list[Jump]:
     redirected = assignment_jumps(window, read, move)
     if len(read) == 1:
         plain = [
-            Jump(
+            Channel(
                 1.0,
                 {read[0]: np.ones(window.sizes[read[0]]) - sum(j.factors[read[0]] for j in redirected)},
                 targets,
             )
         ]
     else:
-        plain = [Jump(1.0, {}, targets), *(Jump(-1.0, jump.factors, targets) for jump in redirected)]
+        plain = [Channel(1.0, {}, targets), *(Channel(-1.0, jump.factors, targets) for jump in redirected)]
     return plain + redirected
 
 
-def _frozen(jump: Jump) -> Jump:
+def _frozen(jump: Channel) -> Channel:
     factors = dict(jump.factors)
-    return Jump(jump.coefficient * factors.pop(TIME_MODE, [1.0])[0], factors, jump.targets)
+    return Channel(jump.coefficient * factors.pop(TIME_MODE, [1.0])[0], factors, jump.targets)
 
 
-def _loss(jump: Jump) -> banded.Product:
+def _loss(jump: Channel) -> banded.Product:
     return -jump.coefficient, {mode: ((0, f),) for mode, f in jump.factors.items() if mode != TIME_MODE}
 
 
-def _gain(jump: Jump) -> banded.Product:
+def _gain(jump: Channel) -> banded.Product:
     moved = {
         mode: bands_of_map(targets, jump.factors.get(mode, np.ones(len(targets))))
         for mode, targets in jump.targets.items()

@@ -1,4 +1,4 @@
-"""Trains of many modes: faded norms, and the errors that a rougher solution reveals."""
+"""Trains of many modes: damped norms, and the errors that a rougher solution reveals."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -10,14 +10,14 @@ from scipy import linalg, stats
 import cmeframework as cme
 from benchmarks import networks
 from cmeframework.engines.protocol import ErrorEstimate
-from cmeframework.engines.train.norms import fade_factors
+from cmeframework.engines.train.norms import interaction_factors
 from cmeframework.spaces.tensor.layout import Layout
-from cmeframework.tt.fading import Fading
+from cmeframework.tt.interaction_weights import InteractionWeights
 from tests.dense import DenseChain
 
 
 def solved(network, times, **settings):
-    return cme.TimeIntegrator(cme.StateSpace(network), "tt", **settings).solve(times)
+    return cme.TimeIntegrator(cme.StateScontroller(network), "tt", **settings).solve(times)
 
 
 def relay(length, **options):
@@ -39,15 +39,15 @@ def dense_relay(length):
 def test_fading_keeps_the_sum_and_can_be_undone():
     rng = np.random.default_rng(0)
     weights, bulk, core = rng.random(5), rng.random(5), rng.standard_normal((3, 5, 2))
-    fading = Fading.of(weights, bulk, 0.3)
-    np.testing.assert_allclose(fading.column @ fading(core), weights @ core / (weights @ fading.column))
-    np.testing.assert_allclose(fading.inverse(fading(core)), core)
-    np.testing.assert_allclose(fading.transposed(np.eye(5)), fading(np.eye(5)).T)
+    damping = InteractionWeights.of(weights, bulk, 0.3)
+    np.testing.assert_allclose(damping.column @ damping(core), weights @ core / (weights @ damping.column))
+    np.testing.assert_allclose(damping.inverse(damping(core)), core)
+    np.testing.assert_allclose(damping.transposed(np.eye(5)), damping(np.eye(5)).T)
 
 
 def test_species_that_pass_molecules_on_do_not_fade():
     def factors(network):
-        return fade_factors(Layout(cme.StateSpace(network), network.species))
+        return interaction_factors(Layout(cme.StateScontroller(network), network.species))
 
     assert (factors(networks.hopping_chain()) == 1).all()
     assert factors(networks.cascade(100)).max() < factors(networks.cascade(20)).min() < 1

@@ -112,6 +112,4 @@ def stages_until(jumps: Jumps, names: Sequence[str], stops: Sequence[float]) -> 
 
 def shares_structure(network: ReactionNetwork, names: Sequence[str]) -> bool:
     """Whether all values of these parameters give the same start, switch times and events."""
-    formulas = [*network.initial_formulas.values(), *(event.condition for event in network.state_events)]
-    formulas += [x for event in (*network.resets, *network.state_events) for x in event.assignments.values()]
-    return set(names).isdisjoint(set(network.switch_parameters).union(*map(formula.names, formulas)))
+    return network.structural_parameters.isdisjoint(names)

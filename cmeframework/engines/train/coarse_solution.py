@@ -1,6 +1,6 @@
 """The rounding error of a long train, as its distance from a rougher solution that takes the same steps.
 
-A sum of what each step discards would miss two things: the network forgets old errors, and a faded norm
+A sum of what each step discards would miss two things: the network forgets old errors, and a damped norm
 hides errors in the joint law.
 """
 
@@ -12,65 +12,65 @@ from dataclasses import replace
 import numpy as np
 
 from cmeframework.engines.protocol import Settings
-from cmeframework.engines.train.field import Field, marginal_distance
 from cmeframework.engines.train.resets import Transfer
+from cmeframework.engines.train.scaled_train import ScaledTrain, marginal_distance
 from cmeframework.engines.train.spacetime import Evolution, StepProblem, evolve
 from cmeframework.errors import TooLargeError
 from cmeframework.tt import TensorTrain
-from cmeframework.tt.evolution import Experience
+from cmeframework.tt.evolution import SweepHistory
 from cmeframework.tt.local_solvers import StepTooLongError
 
 _ROUGHER = 6.0
 _SAMPLES = 1000
 
 
-class Shadow:
-    """The rougher solution. `followed` is the field that it stands beside."""
+class CoarseSolution:
+    """The rougher solution. `followed` is the train that it stands beside."""
 
-    def __init__(self, start: Field, settings: Settings) -> None:
-        self.followed = self._field = start
+    def __init__(self, start: ScaledTrain, settings: Settings) -> None:
+        self.followed = self._train = start
         self._settings = settings
-        self._experience = Experience()
-        self._settled = self._settled_in_marginals = 0.0  # the errors up to the shadow's last fresh start
+        self._history = SweepHistory()
+        self._settled = self._settled_in_marginals = 0.0  # the errors up to the coarse's last fresh start
         self._last_step = 0.0
         self._reported = 0.0
 
-    def follow(self, problem: StepProblem, evolution: Evolution, end: Field) -> None:
+    def follow(self, problem: StepProblem, evolution: Evolution, end: ScaledTrain) -> None:
         """Take the step that led to `end`."""
         tol = _ROUGHER * evolution.accuracy
         rougher = replace(
             problem,
-            start=self._field.moved(end.window).rebased(problem.start.logs),
+            start=self._train.moved(end.window).rebased(problem.start.logs),
             limits=replace(problem.limits, tol=tol, loose_tol=0.0),
         )
         try:
-            field = evolve(rougher, self._experience, self._settings).end
+            train = evolve(rougher, self._history, self._settings).end
         except (StepTooLongError, TooLargeError):
-            field = None
-        if field is None or field.sums.log_total == -np.inf:
-            self._settled += _distance(self.followed, self._field) + tol
+            train = None
+        if train is None or train.sums.log_total == -np.inf:
+            self._settled += _distance(self.followed, self._train) + tol
             self._settled_in_marginals = self.marginal_error + tol
-            field, self._experience = end, Experience()
-        self.followed, self._field = end, field.scaled(end.sums.log_total - field.sums.log_total)
+            train, self._history = end, SweepHistory()
+        self.followed, self._train = end, train.scaled(end.sums.log_total - train.sums.log_total)
         self._last_step = evolution.accuracy
 
-    def jump(self, transfer: Transfer, end: Field) -> None:
+    def jump(self, transfer: Transfer, end: ScaledTrain) -> None:
         """Pass the event that led to `end`."""
-        self.followed, self._field = end, transfer.forward(self._field, fades=True)
+        self.followed, self._train = end, transfer.forward(self._train, damps=True)
 
     @property
     def marginal_error(self) -> float:
         """The error of the worst law of a single species."""
-        return self._settled_in_marginals + marginal_distance(self._field, self.followed)
+        return self._settled_in_marginals + marginal_distance(self._train, self.followed)
 
     def new_error(self) -> float:
         """How much the error has changed since the last call. It may have fallen."""
-        error = self._settled + _distance(self.followed, self._field) + self._last_step
+        error = self._settled + _distance(self.followed, self._train) + self._last_step
         change, self._reported = error - self._reported, error
         return change
 
 
-def _distance(fine: Field, rough: Field) -> float:
+def _distance(fine: ScaledTrain, rough: ScaledTrain) -> float:
     """The difference summed over all states: twice the share of `fine` that `rough` lacks."""
     if rough is fine or fine.sums.log_total == -np.inf:
         return 0.0

@@ -2,7 +2,7 @@
 
 The Frobenius norm of a distribution grows exponentially with its number of correlated modes, until rare
 states make up all of it. Fading keeps the sum over a mode, and shrinks all else of that mode by one factor.
-The squared norm of a faded train is a weighted sum over the marginals of all subsets of its modes.
+The squared norm of a damped train is a weighted sum over the marginals of all subsets of its modes.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False)
-class Fading:
+class InteractionWeights:
     """The map factor × identity + outer(`column`, `row`), on the last axis but one: a core's mode."""
 
     factor: float
@@ -21,7 +21,7 @@ class Fading:
     row: np.ndarray
 
     @classmethod
-    def of(cls, weights: np.ndarray, bulk: np.ndarray, factor: float) -> Fading:
+    def of(cls, weights: np.ndarray, bulk: np.ndarray, factor: float) -> InteractionWeights:
         """It turns the sum with `weights` into the component along `bulk`, and leaves `bulk` as it is.
 
         So a rounding that keeps the sum corrects it within the bulk, and puts no noise into the tails.
@@ -30,12 +30,12 @@ class Fading:
         return cls(factor, bulk, weights / (weights @ bulk) - factor * bulk)
 
     @property
-    def inverse(self) -> Fading:
-        return Fading(1 / self.factor, self.column, -self.row / self.factor)
+    def inverse(self) -> InteractionWeights:
+        return InteractionWeights(1 / self.factor, self.column, -self.row / self.factor)
 
     @property
-    def transposed(self) -> Fading:
-        return Fading(self.factor, self.row, self.column)
+    def transposed(self) -> InteractionWeights:
+        return InteractionWeights(self.factor, self.row, self.column)
 
     def __call__(self, array: np.ndarray) -> np.ndarray:
         if not len(self.row):
@@ -43,4 +43,4 @@ class Fading:
         return self.factor * array + self.column[:, None] * (self.row @ array)[..., None, :]
 
 
-NO_FADING = Fading(1.0, np.empty(0), np.empty(0))
+UNWEIGHTED = InteractionWeights(1.0, np.empty(0), np.empty(0))

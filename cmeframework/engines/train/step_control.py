@@ -10,11 +10,11 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from cmeframework.engines.protocol import Settings
-from cmeframework.engines.train.field import Field
+from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.schemes import TimeScheme, time_scheme
 from cmeframework.engines.train.spacetime import Evolution
 from cmeframework.errors import SolverError, TooLargeError
-from cmeframework.tt.evolution import Experience, RankSurgeError
+from cmeframework.tt.evolution import RankSurgeError, SweepHistory
 from cmeframework.tt.local_solvers import StepTooLongError
 
 _USUAL_BASIS = 8
@@ -30,7 +30,7 @@ class RetryError(Exception):
     """The step must be taken again with what has just been learnt."""
 
 
-class Pace:
+class StepController:
     """Adapts whichever of the two the settings leave open."""
 
     def __init__(self, settings: Settings, length: float) -> None:
@@ -41,7 +41,7 @@ class Pace:
         self._failures = 0
         self._ceiling = math.inf
         self._recent: deque[float] = deque(maxlen=_STEPS_TO_JUDGE)
-        self.experience = Experience()
+        self.history = SweepHistory()
 
     @property
     def scheme(self) -> TimeScheme:
@@ -77,7 +77,7 @@ class Pace:
             self.length = duration * float(np.clip(self._step_ratio(evolution, tol), 0.1, 0.7))
         raise RetryError
 
-    def fail(self, error: Exception, time: float, duration: float, field: Field) -> None:
+    def fail(self, error: Exception, time: float, duration: float, train: ScaledTrain) -> None:
         """Note a refused attempt, and give up if there is nothing left to try."""
         self._failures += 1
         too_long = isinstance(error, StepTooLongError)
@@ -93,7 +93,7 @@ class Pace:
             remedy = "a shorter step" if self._settings.step else "a larger tol"
             raise SolverError(
                 f"The step of length {duration:.3g} from time {time:g} did not converge, at ranks "
-                f"{field.ranks}. {error} Try {remedy}, or engine='sparse'."
+                f"{train.ranks}. {error} Try {remedy}, or engine='sparse'."
             ) from error
 
     def succeed(self, evolution: Evolution, duration: float) -> None:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cmeframework.engines.protocol import Factor
+from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.spaces.tensor.window import Window, approximate
 from cmeframework.tt import TensorTrain
 from cmeframework.tt.cores import multiply_left, multiply_right, orthogonalize, round_cores
@@ -21,10 +22,10 @@ Logs = Sequence[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class ScaledTrain:
     """The value at an index is that of the train `cores`, times exp(`log_scale` + each mode's `logs`).
 
-    Rounding acts on the train. So the weights decide where the field is accurate, and they hold
+    Rounding acts on the train. So the weights decide where the train is accurate, and they hold
     ranges of magnitude that a train alone would lose.
     """
 
@@ -34,11 +35,11 @@ class Field:
     log_scale: float = 0.0
 
     @classmethod
-    def of(cls, window: Window, cores: Iterable[np.ndarray]) -> Field:
+    def of(cls, window: Window, cores: Iterable[np.ndarray]) -> ScaledTrain:
         return cls(window, list(cores), [np.zeros(size) for size in window.sizes])
 
     @classmethod
-    def ones(cls, window: Window) -> Field:
+    def ones(cls, window: Window) -> ScaledTrain:
         return cls.of(window, (np.ones((1, size, 1)) for size in window.sizes))
 
     @property
@@ -58,10 +59,10 @@ class Field:
         result[inside] += sum(logs[column] for logs, column in zip(self.logs, indices.T, strict=True))
         return result
 
-    def scaled(self, log_factor: float) -> Field:
+    def scaled(self, log_factor: float) -> ScaledTrain:
         return replace(self, log_scale=self.log_scale + log_factor)
 
-    def weighted(self, logs: Logs | None) -> Field:
+    def weighted(self, logs: Logs | None) -> ScaledTrain:
         """The product with a function of rank 1."""
         return (
             self
@@ -69,7 +70,7 @@ class Field:
             else replace(self, logs=[a + b for a, b in zip(self.logs, logs, strict=True)])
         )
 
-    def rebased(self, logs: Logs) -> Field:
+    def rebased(self, logs: Logs) -> ScaledTrain:
         """The same function with other weights, which must be finite."""
         cores, log_scale = [], self.log_scale
         for core, old, new in zip(self.cores, self.logs, logs, strict=True):
@@ -77,25 +78,25 @@ class Field:
             peak = change.max() if change.max() > -np.inf else 0.0
             cores.append(core * np.exp(change - peak)[:, None])
             log_scale += peak
-        return Field(self.window, cores, logs, log_scale)
+        return ScaledTrain(self.window, cores, logs, log_scale)
 
-    def unweighted(self) -> Field:
+    def unweighted(self) -> ScaledTrain:
         return self.rebased([np.zeros(size) for size in self.window.sizes])
 
-    def normalized(self) -> Field:
+    def normalized(self) -> ScaledTrain:
         """The same function, with a train of norm 1 whose centre is its first core."""
         cores, log_norm = orthogonalize(self.cores, 0)
-        return Field(self.window, cores, self.logs, self.log_scale + log_norm)
+        return ScaledTrain(self.window, cores, self.logs, self.log_scale + log_norm)
 
-    def rounded(self, tol: float) -> Field:
-        field = self.normalized()
-        return replace(field, cores=round_cores(field.cores, tol)[0])
+    def rounded(self, tol: float) -> ScaledTrain:
+        train = self.normalized()
+        return replace(train, cores=round_cores(train.cores, tol)[0])
 
-    def balanced(self) -> Field:
+    def balanced(self) -> ScaledTrain:
         """The same distribution, weighted so that rounding keeps its sums."""
         return self.rebased(balancing_logs(self.sums.marginals))
 
-    def moved(self, window: Window) -> Field:
+    def moved(self, window: Window) -> ScaledTrain:
         """The function cut to another window, and zero where that reaches further."""
         cores = []
         for core, offset, size in zip(
@@ -107,39 +108,37 @@ class Field:
                 if last > first:
                     core[:, first - offset : last - offset] = old[:, first:last]
             cores.append(core)
-        return Field(window, cores, moved_logs(self.logs, self.window, window), self.log_scale)
+        return ScaledTrain(window, cores, moved_logs(self.logs, self.window, window), self.log_scale)
 
-    def times(self, other: Field, logs: Logs, tol: float) -> Field:
-        """The product with a field on the same window, rounded under the weights `logs`."""
+    def times(self, other: ScaledTrain, logs: Logs, tol: float) -> ScaledTrain:
+        """The product with a train on the same window, rounded under the weights `logs`."""
         first = self.normalized()
         second = other.rebased(
             [new - np.maximum(old, new - 600) for new, old in zip(logs, self.logs, strict=True)]
         )
         cores = rounded_hadamard(first.cores, second.cores, tol)
         product_logs = [a + b for a, b in zip(first.logs, second.logs, strict=True)]
-        return Field(self.window, cores, product_logs, first.log_scale + second.log_scale)
+        return ScaledTrain(self.window, cores, product_logs, first.log_scale + second.log_scale)
 
-    def times_factors(self, factors: Iterable[Factor], tol: float) -> Field:
+    def times_factors(self, factors: Iterable[Factor], tol: float) -> ScaledTrain:
         """The product with a likelihood. Factors of one mode only change the weights."""
-        layout = self.window.layout
-        located = [(layout.modes_of(factor.names), factor) for factor in factors]
-        field = self
-        for modes, factor in sorted(located, key=lambda pair: len(pair[0])):
+        train = self
+        for modes, factor in located_factors(self.window.layout, factors):
             if len(modes) > 1:
-                field = field._times_coupled(modes, factor, tol)
+                train = train._times_coupled(modes, factor, tol)
             elif modes:
-                logs = list(field.logs)
+                logs = list(train.logs)
                 logs[modes[0]] = logs[modes[0]] + self.window.table(modes, factor.log)
-                field = replace(field, logs=logs)
+                train = replace(train, logs=logs)
             else:
-                field = field.scaled(float(self.window.table((), factor.log)))
-        return field
+                train = train.scaled(float(self.window.table((), factor.log)))
+        return train
 
-    def _times_coupled(self, modes: Sequence[int], factor: Factor, tol: float) -> Field:
+    def _times_coupled(self, modes: Sequence[int], factor: Factor, tol: float) -> ScaledTrain:
         window = self.window
 
         def log_weight(indices: Sequence[np.ndarray]) -> np.ndarray:
-            # With the field's own weights inside, the factor is accurate where the product matters.
+            # With the train's own weights inside, the factor is accurate where the product matters.
             weights = sum(self.logs[mode][index] for mode, index in zip(modes, indices, strict=True))
             return factor.log(window.values(dict(zip(modes, indices, strict=True)))) + weights
 
@@ -154,14 +153,14 @@ class Field:
         if peak == -np.inf:
             return self.scaled(peak)
         description = f"The likelihood of a reading of {', '.join(factor.species)}"
-        train = approximate(lambda indices: np.exp(log_weight(indices) - peak), shape, description)
-        own = dict(zip(modes, train.round(tol / 100)[0].cores, strict=True))
+        plain = approximate(lambda indices: np.exp(log_weight(indices) - peak), shape, description)
+        own = dict(zip(modes, plain.round(tol / 100)[0].cores, strict=True))
         cores: list[np.ndarray] = []
         for mode, size in enumerate(window.sizes):
             bond = np.eye(cores[-1].shape[2] if cores else 1)
             cores.append(own.get(mode, np.repeat(bond[:, None, :], size, axis=1)))
         logs = [np.zeros_like(logs) if mode in own else logs for mode, logs in enumerate(self.logs)]
-        return Field(window, rounded_hadamard(self.cores, cores, tol / 10), logs, self.log_scale + peak)
+        return ScaledTrain(window, rounded_hadamard(self.cores, cores, tol / 10), logs, self.log_scale + peak)
 
     @cached_property
     def sums(self) -> Sums:
@@ -169,16 +168,16 @@ class Field:
 
 
 class Sums:
-    """The total of an unweighted field, and expectations under the distribution that it is a multiple of.
+    """The total of an unweighted train, and expectations under the distribution that it is a multiple of.
 
-    A field without positive total has `log_total` -inf, and nothing else of it has a meaning.
+    A train without positive total has `log_total` -inf, and nothing else of it has a meaning.
     """
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, train: ScaledTrain) -> None:
         self.cores: list[np.ndarray] = []
         self._summed, self._lefts, self._rights = [], [np.ones(1)], [np.ones(1)]
-        self.log_total = field.log_scale
-        for core in field.cores:
+        self.log_total = train.log_scale
+        for core in train.cores:
             summed = core.sum(axis=1)
             left = self._lefts[-1] @ summed
             scale = np.sqrt(left @ left) or 1.0
@@ -218,7 +217,12 @@ class Sums:
         return TensorTrain(cores)
 
 
-def marginal_distance(first: Field, second: Field) -> float:
+def located_factors(layout: Layout, factors: Iterable[Factor]) -> list[tuple[tuple[int, ...], Factor]]:
+    """Each factor of a likelihood with the modes that it reads, those of fewest modes first."""
+    return sorted(((layout.modes_of(factor.names), factor) for factor in factors), key=lambda x: len(x[0]))
+
+
+def marginal_distance(first: ScaledTrain, second: ScaledTrain) -> float:
     """The largest difference between the laws of one mode, summed over its counts."""
     pairs = zip(first.moved(second.window).sums.marginals, second.sums.marginals, strict=True)
     return max(float(np.abs(a - b).sum()) for a, b in pairs)
