@@ -8,7 +8,7 @@ import numpy as np
 
 from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.windows import checked_window
-from cmeframework.spaces.state_space import StateScontroller
+from cmeframework.spaces.state_space import StateSpace
 from cmeframework.spaces.tensor.window import Window
 
 
@@ -31,7 +31,7 @@ def before_restart(message: ScaledTrain, window: Window) -> ScaledTrain:
     return ScaledTrain(window, cores, logs, message.log_scale)
 
 
-def with_idle_counters(train: ScaledTrain, space: StateScontroller) -> ScaledTrain:
+def with_idle_counters(train: ScaledTrain, space: StateSpace) -> ScaledTrain:
     """A train of the other species, on a space whose counters are at 0."""
     counters, old = space.network.counters, train.window
     layout = replace(old.layout, space=space, modes=(*old.layout.modes, *counters))

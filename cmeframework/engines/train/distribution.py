@@ -15,7 +15,7 @@ from cmeframework.engines.train.budget import LONGEST_SHORT_TRAIN
 from cmeframework.engines.train.scaled_train import Logs, ScaledTrain, Sums
 from cmeframework.errors import CMEWarning, TooLargeError
 from cmeframework.model import ReactionNetwork
-from cmeframework.spaces.state_space import StateScontroller
+from cmeframework.spaces.state_space import StateSpace
 from cmeframework.spaces.tensor.layout import Layout, Remainder
 from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt import TensorTrain
@@ -135,7 +135,7 @@ class TrainDistribution(Distribution):
         }
         plain = TensorTrain(arrays[f"core_{mode}"] for mode in range(len(modes)))
         window = Window(
-            Layout(StateScontroller(network), modes, remainders), arrays["lower"], np.array(plain.shape)
+            Layout(StateSpace(network), modes, remainders), arrays["lower"], np.array(plain.shape)
         )
         train = ScaledTrain.of(window, plain.cores).scaled(float(arrays["log_scale"]))
         return cls(network, time, lost_mass, error, train)

@@ -12,7 +12,7 @@ from cmeframework.engines.train.layouts import chosen_layout
 from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.windows import checked_window
 from cmeframework.errors import ModelError
-from cmeframework.spaces.state_space import StateScontroller
+from cmeframework.spaces.state_space import StateSpace
 from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt.products import cores_of_entries
@@ -41,7 +41,7 @@ def independent_train(layout: Layout, marginals: Marginals) -> ScaledTrain:
     return ScaledTrain.of(window, cores)
 
 
-def adopted_train(space: StateScontroller, distribution: Distribution, tol: float) -> ScaledTrain:
+def adopted_train(space: StateSpace, distribution: Distribution, tol: float) -> ScaledTrain:
     """A distribution of any engine as a train on this space, less what lies outside a fixed box."""
     network = space.network
     if isinstance(distribution, TrainDistribution):

@@ -17,7 +17,7 @@ from tests.dense import DenseChain
 
 
 def solved(network, times, **settings):
-    return cme.TimeIntegrator(cme.StateScontroller(network), "tt", **settings).solve(times)
+    return cme.TimeIntegrator(cme.StateSpace(network), "tt", **settings).solve(times)
 
 
 def relay(length, **options):
@@ -47,7 +47,7 @@ def test_fading_keeps_the_sum_and_can_be_undone():
 
 def test_species_that_pass_molecules_on_do_not_fade():
     def factors(network):
-        return interaction_factors(Layout(cme.StateScontroller(network), network.species))
+        return interaction_factors(Layout(cme.StateSpace(network), network.species))
 
     assert (factors(networks.hopping_chain()) == 1).all()
     assert factors(networks.cascade(100)).max() < factors(networks.cascade(20)).min() < 1

@@ -34,7 +34,7 @@ CHAIN = DenseChain(
 
 
 def error_at_two(tol, quantize=False, **settings):
-    space = cme.StateScontroller(GENE, BOX, boundary="reflecting", quantize=quantize)
+    space = cme.StateSpace(GENE, BOX, boundary="reflecting", quantize=quantize)
     result = cme.TimeIntegrator(space, "tt", tol, **settings).solve([2.0]).at(2.0)
     return np.abs(result.pmf(CHAIN.states) - CHAIN.solve(CHAIN.point((1, 2)), 2.0)).sum()
 
@@ -66,7 +66,7 @@ def test_adaptive_steps_meet_the_tolerance(settings):
 
 
 def test_a_long_fixed_step_is_taken_whole():
-    space = cme.StateScontroller(networks.gene(), {"mRNA": 48, "Protein": 64}, boundary="reflecting")
+    space = cme.StateSpace(networks.gene(), {"mRNA": 48, "Protein": 64}, boundary="reflecting")
     solution = cme.TimeIntegrator(space, "tt", 1e-8, step=128, basis_size=12).solve([128])
     assert solution.stats["steps"].sum() == 1
     assert solution.mean()["mRNA"].item() == pytest.approx(50 - 48 * np.exp(-0.256), abs=1e-5)
@@ -75,16 +75,14 @@ def test_a_long_fixed_step_is_taken_whole():
 def test_many_early_times_are_not_taken_for_stiffness(monkeypatch):
     monkeypatch.setattr("cmeframework.engines.train.step_control._STEPS_TO_JUDGE", 20)
     network = cme.ReactionNetwork({"A": 3}, {}, [cme.Reaction("A -> 0", rate=50.0)])
-    solution = cme.TimeIntegrator(cme.StateScontroller(network), "tt").solve(
-        [*np.linspace(0, 0.025, 26), 1e5]
-    )
+    solution = cme.TimeIntegrator(cme.StateSpace(network), "tt").solve([*np.linspace(0, 0.025, 26), 1e5])
     assert solution.mean()["A"].iloc[-1] == pytest.approx(0, abs=1e-6)
 
 
 def test_a_removed_species_is_still_reported():
     reactions = [cme.Reaction("A -> B", rate=1.0), cme.Reaction("B -> C", rate=1.0)]
     network = cme.ReactionNetwork({"A": 9, "B": 0, "C": 0}, {}, reactions)
-    result = cme.TimeIntegrator(cme.StateScontroller(network), "tt").solve([1.0]).at(1.0)
+    result = cme.TimeIntegrator(cme.StateSpace(network), "tt").solve([1.0]).at(1.0)
     assert len(result.ranks) == 3
     marginal = result.marginal("C")
     np.testing.assert_allclose(marginal, stats.binom.pmf(range(len(marginal)), 9, 1 - 2 / np.e), atol=1e-6)
@@ -96,14 +94,14 @@ def test_a_removed_species_is_still_reported():
 )
 def test_caps_give_clear_errors(cap, message):
     with pytest.raises(cme.SolverError, match=message):
-        cme.TimeIntegrator(cme.StateScontroller(GENE), "tt", **cap).solve([2.0])
+        cme.TimeIntegrator(cme.StateSpace(GENE), "tt", **cap).solve([2.0])
 
 
 def test_a_step_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr("cmeframework.tt.evolution._MOST_SWEEPS", 1)
     monkeypatch.setattr("cmeframework.engines.train.step_control._MOST_FAILURES", 1)
     with pytest.raises(cme.SolverError, match=r"did not converge, at ranks \(1, 1, 1\)\. The residual"):
-        cme.TimeIntegrator(cme.StateScontroller(GENE), "tt", 1e-10).solve([2.0])
+        cme.TimeIntegrator(cme.StateSpace(GENE), "tt", 1e-10).solve([2.0])
 
 
 @pytest.mark.slow
