@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from cmeframework.engines.evaluation import Evaluator
     from cmeframework.engines.joint import JointFilter
     from cmeframework.engines.registry import EngineChoice
+    from cmeframework.engines.snapshots.cells import Cells
+    from cmeframework.engines.snapshots.evaluator import SnapshotEvaluator
     from cmeframework.model.events import Reset
     from cmeframework.spaces import StateSpace
 
@@ -223,6 +225,16 @@ class Engine(ABC):
         from cmeframework.engines.pointwise import PointwiseCourse
 
         return PointwiseCourse(choice, names, readings)
+
+    @classmethod
+    def snapshot_likelihood(
+        cls, choice: EngineChoice, names: Sequence[str], cells: Cells
+    ) -> SnapshotEvaluator:
+        """The likelihood of snapshots as a function of `names`. By default, a solve for each point."""
+        from cmeframework.engines.snapshots.evaluator import SnapshotEvaluator
+        from cmeframework.engines.snapshots.pointwise import PointwiseSnapshots
+
+        return SnapshotEvaluator(cells, names, choice.settings.tol, [PointwiseSnapshots(choice)])
 
     def _unable(self, task: str) -> ModelError:
         return ModelError(f"The engine {self.name!r} cannot {task}. Use engine='auto'.")

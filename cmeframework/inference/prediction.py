@@ -96,6 +96,7 @@ def replicate(
     rng: np.random.Generator,
 ) -> Predictive:
     """Simulate the table's rows once for each set of parameter values."""
+    table = table.by_cell()
     parts = observed_columns(table, observation, integrator.network, tuple(draws[0]))
     replicates = []
     with progress("Simulating", total=len(draws)) as advance:

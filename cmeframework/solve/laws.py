@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.engines.snapshots.batch import is_stencil
+from cmeframework.solve.choice import first_that_fits
+from cmeframework.solve.snapshots import CellLikelihoods
+
 if TYPE_CHECKING:
+    from cmeframework.engines.registry import EngineChoice
     from cmeframework.solve.integrator import TimeIntegrator
 
 _DEPTH = 1e-4  # times tol, for the probability that is lost: rare counts have large scores
@@ -22,7 +27,29 @@ def laws_at(
     species: Sequence[str],
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each of the increasing times: rows of counts, and their probabilities (rows × points)."""
-    from cmeframework.engines.sparse import SparseMarginals
+    finer = integrator.with_settings(tol=integrator.settings.tol * _DEPTH)
+    choices, supports = finer.engine_choices(times[-1], batched=True), []
+    for point in points[:1] if is_stencil(points) else points:
+        values = dict(zip(names, point.tolist(), strict=True))
+        supports.append(first_that_fits(choices, partial(_supports, values, times, species)))
+    counts = [np.unique(np.vstack(rows), axis=0) for rows in zip(*supports, strict=True)]
+    found = CellLikelihoods.of_counts(integrator, names, species, dict(zip(times, counts, strict=True)))(
+        points
+    )
+    if found.failure:
+        raise found.failure
+    assert found.by_cell is not None
+    laws = np.split(np.exp(found.by_cell.T), np.cumsum([len(rows) for rows in counts])[:-1])
+    return list(zip(counts, laws, strict=True))
 
-    settings = replace(integrator.settings, tol=integrator.settings.tol * _DEPTH)
-    return SparseMarginals(settings, names, times, species)(points)
+
+def _supports(
+    values: Mapping[str, float], times: Sequence[float], species: Sequence[str], choice: EngineChoice
+) -> list[np.ndarray]:
+    engine = choice.with_parameters(values).build(len(times))
+    law, supports = engine.start(), []
+    for time in times:
+        law = engine.forward(law, time).end if time > 0 else law
+        counts, probabilities = law.joint_table(tuple(species))
+        supports.append(counts[probabilities > choice.settings.tol])
+    return supports

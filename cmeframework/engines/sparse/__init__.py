@@ -4,14 +4,12 @@ from cmeframework.engines.listed import SparseDistribution
 from cmeframework.engines.sparse.courses.evaluator import CourseEvaluator
 from cmeframework.engines.sparse.engine import SparseEngine
 from cmeframework.engines.sparse.export import generator
-from cmeframework.engines.sparse.snapshots.marginals import SparseMarginals
 from cmeframework.engines.sparse.stationary.search import check_stationary_exists
 
 __all__ = [
     "CourseEvaluator",
     "SparseDistribution",
     "SparseEngine",
-    "SparseMarginals",
     "check_stationary_exists",
     "generator",
 ]

@@ -26,6 +26,8 @@ from cmeframework.engines.listed import (
 from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading, Settings
 from cmeframework.engines.reachability import first_impossible
 from cmeframework.engines.registry import EngineChoice
+from cmeframework.engines.snapshots.cells import Cells
+from cmeframework.engines.snapshots.evaluator import SnapshotEvaluator
 from cmeframework.engines.sparse.adaptive.budget import ErrorBudget, SparseVector, StepStats
 from cmeframework.engines.sparse.adaptive.guide import ReadingGuide
 from cmeframework.engines.sparse.adaptive.propagation import propagate
@@ -157,6 +159,14 @@ class SparseEngine(ListEngine):
         return CourseEvaluator(
             replace(choice.capped, tol=min(choice.settings.tol * ERROR_PER_TOL, 0.1)), names, readings
         )
+
+    @classmethod
+    def snapshot_likelihood(
+        cls, choice: EngineChoice, names: Sequence[str], cells: Cells
+    ) -> SnapshotEvaluator:
+        from cmeframework.engines.sparse.snapshots.solvers import snapshot_solvers
+
+        return SnapshotEvaluator(cells, names, choice.settings.tol, snapshot_solvers(choice, names, cells))
 
     def _distribution(
         self, vector: SparseVector, time: float, lost: float, error: ErrorEstimate

@@ -34,9 +34,11 @@ def measurements_digest(observed: Sequence[tuple[Table, Sequence[Observed]]]) ->
     """A digest of the readings that a likelihood counts, whatever their order and their model."""
     readings = [np.empty(0, dtype=np.uint64)]
     for table, parts in observed:
+        each = table.cell_rows()
         counted = {
-            table.find(name): _hashes(table.times[part.measured], cells[part.measured])
+            table.find(name): _hashes(table.times[rows], cells[rows])
             for part in parts
+            for rows in [each[part.measured[each]]]
             for name, cells in part.columns.items()
             if name.casefold() not in ("time", "trajectory") and name not in part.observer.row_settings
         }
@@ -52,7 +54,7 @@ def _hashes(times: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 def _pieces(data: Any) -> Iterator[Any]:
     if isinstance(data, Snapshots):
-        yield from ("snapshots", data.frame)
+        yield from ("snapshots", data.frame, data.weights)
     elif isinstance(data, Experiment):
         yield dict(data.initial) if isinstance(data.initial, dict) else data.initial
         yield dict(data.parameters or {})

@@ -12,6 +12,7 @@ import pandas as pd
 
 from cmeframework.errors import DataError, suggestion
 from cmeframework.inference.data.aliases import within
+from cmeframework.inference.data.histograms import cell_numbers
 from cmeframework.model.definition import numbers_or_names
 from cmeframework.spelling import headers_for
 from cmeframework.views import html_view
@@ -31,22 +32,29 @@ class Snapshots:
     ----------
     frame : DataFrame
         A `time` column, and a column per measured thing.
+    weights : str, optional
+        For a histogram, the column that says for how many cells each row stands.
     """
 
     frame: pd.DataFrame
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.frame, pd.DataFrame):
             raise DataError(f"Snapshots needs a DataFrame, not a {type(self.frame).__name__}.")
         object.__setattr__(self, "frame", self.frame.copy())
-        Table.of(self.frame)
+        if not isinstance(self.weights, str | None):
+            raise DataError(
+                f"`weights` must name a column of the table, not be a {type(self.weights).__name__}."
+            )
+        next(tables(self))
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def __repr__(self) -> str:
-        times = Table.of(self.frame).times
-        return f"<Snapshots of {len(times):,} cells at {len(np.unique(times))} times>"
+        table = next(tables(self))
+        return f"<Snapshots of {table.cell_numbers.sum():,.0f} cells at {len(np.unique(table.times))} times>"
 
     def _repr_html_(self) -> str:
         return html_view(repr(self), self.frame)
@@ -88,6 +96,7 @@ class Table:
     initial: Initial | Stationary = None
     parameters: Mapping[str, float | str] = field(default_factory=dict)
     lent: frozenset[str] = frozenset()  # names whose values this table or one beside it takes
+    weights: np.ndarray | None = None  # of a histogram: the cells for which each row stands
 
     @classmethod
     def of(cls, frame: pd.DataFrame, path: tuple[Hashable, ...] = ()) -> Table:
@@ -103,6 +112,22 @@ class Table:
             cause = "has no time" if np.isnan(table.times[bad][0]) else "is before the start, at time 0"
             raise DataError(f"The reading in {table.row_label(bad.argmax())} {cause}. Correct or remove it.")
         return table
+
+    @property
+    def cell_numbers(self) -> np.ndarray:
+        """For how many cells each row stands."""
+        return np.ones(len(self.times)) if self.weights is None else self.weights
+
+    def cell_rows(self) -> np.ndarray:
+        """The position of each row, once for each of its cells."""
+        return np.repeat(np.arange(len(self.times)), self.cell_numbers.astype(np.int64))
+
+    def by_cell(self) -> Table:
+        """The same with a row for each cell."""
+        if self.weights is None:
+            return self
+        rows = self.cell_rows()
+        return replace(self, frame=self.frame.iloc[rows], times=self.times[rows], weights=None)
 
     @property
     def place(self) -> str:
@@ -184,7 +209,9 @@ def tables(data: Data, path: tuple[Hashable, ...] = ()) -> Iterator[Table]:
     elif isinstance(data, pd.DataFrame):
         yield Table.of(data, path)
     elif isinstance(data, Snapshots):
-        yield replace(Table.of(data.frame, path), snapshots=True)
+        table = Table.of(data.frame, path)
+        weights = None if data.weights is None else cell_numbers(table, data.weights)
+        yield replace(table, snapshots=True, weights=weights)
     elif isinstance(data, Experiment):
         inner = tables(data.data, path if data.name is None else (*path[:-1], data.name))
         yield from within(list(inner), data.initial, data.parameters or {})

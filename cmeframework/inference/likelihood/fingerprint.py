@@ -80,7 +80,7 @@ def _described(integrator: TimeIntegrator, table: Table, parts: Sequence[Observe
         if isinstance(start.initial, Distribution)
         else plain_settings(start)["initial"]
     )
-    rows = None if table.snapshots else list(table.trajectories().values())
+    rows = table.weights if table.snapshots else list(table.trajectories().values())
     if history := start.space.network.definition.history:
         initial = [initial, history]
     return [table.times, rows, table.parameters, initial, [part.columns for part in parts]]

@@ -16,7 +16,7 @@ from cmeframework.inference.data.tables import Data
 from cmeframework.inference.likelihood.courses import Course, table_courses
 from cmeframework.inference.likelihood.fingerprint import noise_responses, problem_digest
 from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues, total
-from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
+from cmeframework.inference.likelihood.snapshots import table_cells
 from cmeframework.inference.observation.base import ObservationModel, checked_observation
 from cmeframework.inference.observation.conditions import (
     check_unknowns,
@@ -27,6 +27,7 @@ from cmeframework.inference.observation.conditions import (
 )
 from cmeframework.solve import TimeIntegrator
 from cmeframework.solve.likelihood import SwitchingEvaluator, course_evaluator
+from cmeframework.solve.snapshots import snapshot_evaluator
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -64,7 +65,8 @@ class Likelihood:
         for table, parts in self.tables:
             own = observed_part(under_conditions(integrator, table.initial, table.parameters), parts)
             if table.snapshots:
-                self._terms.append(SnapshotLikelihood(own, table, parts, self.names))
+                if cells := table_cells(table, parts, network):
+                    self._terms.append(snapshot_evaluator(own, self.names, cells))
                 continue
             found += (courses := table_courses(table, parts, network))
             longest = max(courses, key=lambda course: course.end)

@@ -17,7 +17,7 @@ from cmeframework.engines.forward_backward import Pass, checked_pass
 from cmeframework.errors import DataError, ModelError
 from cmeframework.inference.data.tables import Data, Table
 from cmeframework.inference.likelihood.courses import Course, courses, table_courses
-from cmeframework.inference.likelihood.snapshots import SnapshotLikelihood
+from cmeframework.inference.likelihood.snapshots import log_likelihood_of_cells
 from cmeframework.inference.observation.base import ObservationModel, checked_observation
 from cmeframework.inference.observation.conditions import observed_columns, timed_tables, under_conditions
 from cmeframework.inference.observation.factors import Observed
@@ -144,9 +144,7 @@ class _Job:
         data = self._measured()
         times = np.unique(data["time"]) if times is None else times
         if self.course is None:
-            log_likelihood = SnapshotLikelihood(
-                self.integrator, self.table, self.parts, ()
-            ).at_known_parameters()
+            log_likelihood = log_likelihood_of_cells(self.integrator, self.table, self.parts)
             if self.integrator.network.counters:  # a cell that is measured once counts from time 0
                 unmeasured = Course((), None, {}, self.label, np.arange(len(data)))
                 found = replace(self, course=unmeasured).estimate(kind, times, keep)
@@ -174,7 +172,7 @@ class _Job:
         )
 
     def _measured(self) -> pd.DataFrame:
-        rows = self.course.rows if self.course else slice(None)
+        rows = self.course.rows if self.course else self.table.cell_rows()
         columns = {"time": self.table.times}
         columns |= {name: cells for part in self.parts for name, cells in part.columns.items()}
         numeric = {name: cells[rows] for name, cells in columns.items() if cells.dtype != object}

@@ -4,8 +4,7 @@ import pytest
 from scipy import linalg, stats
 
 import cmeframework as cme
-from cmeframework.engines.sparse import CourseEvaluator, SparseMarginals
-from cmeframework.errors import TooLargeError
+from cmeframework.engines.sparse import CourseEvaluator
 from tests.dense import DenseChain
 from tests.engines.sparse.chains import exact, mass_action, noisy, settings
 from tests.networks import birth_death, dense_birth_death, dense_dimers, dimers
@@ -121,46 +120,6 @@ def test_threads_and_pickling_do_not_change_the_answer(monkeypatch):
     )
     assert np.array_equal(one(points), two(points))
     assert np.array_equal(cloudpickle.loads(cloudpickle.dumps(one))(points), one(points))
-
-
-@pytest.mark.parametrize("initial", [None, "stationary"])
-def test_marginals_under_a_varying_rate_are_poisson(initial):
-    network = mass_action({"X": 0}, {"0 -> X": "b * (1 + time)", "X -> 0": "d"}, {"b": 4.0, "d": 1.0})
-    times = [0.0, 0.5, 3.0]
-    solve = SparseMarginals(settings(network, initial=initial, tol=1e-12), ["b", "d"], times, ["X"], 1e-7)
-    for points in (np.array([[4.0, 1.0]]), scattered(np.array([10.0, 1.0]), 13)):
-        b, d = points.T
-        for time, (counts, probabilities) in zip(times, solve(points), strict=True):
-            decay = np.exp(-d * time)
-            means = b / d * ((1 - 1 / d) * (1 - decay) + time + decay * (initial is not None))
-            assert np.abs(probabilities - stats.poisson.pmf(counts, means)).sum(axis=0).max() < 1e-7
-            assert probabilities.sum(axis=0) == pytest.approx(1, abs=1e-11)
-
-
-def test_marginals_lose_what_leaves_a_box():
-    solve = SparseMarginals(settings(dimers(), {"Protein": 7, "Dimer": 4}), ["make"], [2.0], ["Dimer"])
-    ((counts, probabilities),) = solve(np.array([[6.0]]))
-    chain = dense_dimers(make=6.0, sizes=(7, 4))
-    assert counts.ravel().tolist() == [0, 1, 2, 3]
-    assert probabilities.ravel() == pytest.approx(
-        chain.solve(chain.point((3, 0)), 2.0).reshape(7, 4).sum(0), abs=1e-6
-    )
-
-
-def test_marginals_are_not_widened_for_points_that_do_not_matter():
-    solve = SparseMarginals(settings(birth_death()), ["b"], [1.0], ["X"])
-    ((counts, probabilities),) = solve(
-        np.array([[4.0], [9.0], [1e9]]), lambda _: np.array([True, True, False])
-    )
-    assert len(counts) < 100
-    assert probabilities[:, 1] == pytest.approx(
-        stats.poisson.pmf(counts[:, 0], 9 * (1 - np.exp(-1))), abs=1e-6
-    )
-
-
-def test_marginals_respect_the_memory_cap():
-    with pytest.raises(TooLargeError, match="max_memory"):
-        SparseMarginals(settings(birth_death(), max_memory=1e6), ["b"], [1.0], ["X"])(np.array([[1e5]]))
 
 
 def test_a_route_that_runs_apart_for_several_stages():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.engines.evaluation import ERROR_PER_TOL
 from cmeframework.engines.sparse.batched.generator import BatchedGenerator
 from cmeframework.engines.sparse.batched.lanes import from_lanes, to_lanes
 from cmeframework.spaces.state_index import ABSENT, StateIndex
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
     from cmeframework.engines.sparse.batched.intervals import Stage
     from cmeframework.engines.sparse.batched.points import Points
 
-_MOST_DIVISIONS = 4096
+_MOST_DIVISIONS = 4096  # steps of order 4 have then reached round-off
+_FAR_SHORT = 1e-3  # while more is lost the states are doubled; after that a fifth more is tried
 
 
 @dataclass(frozen=True)
@@ -90,19 +92,24 @@ class SnapshotStage:
                     ]
                 )
             front = rim[visits[rim] >= min(depth / len(rim), visits[rim].max())]
-            index = _surrounded(generator, front, growth=2 if loss > 1e-3 else 1.2)
+            index = _surrounded(generator, front, growth=2 if loss > _FAR_SHORT else 1.2)
 
     def refined(
-        self, laws: np.ndarray, points: Points, cutoff: float, error: float, failed: np.ndarray
+        self, laws: np.ndarray, points: Points, cutoff: float, error: float, rarest: float, failed: np.ndarray
     ) -> tuple[SnapshotStage, np.ndarray]:
-        """With Magnus steps short enough for this `error` in one chunk; and the laws at the end."""
+        """With Magnus steps short enough for one chunk; and the laws at the end.
+
+        The probabilities err by `error` in all, and each above `rarest` by a small share of itself.
+        """
         section = self
         while True:
             result = section.run(laws, points, cutoff, failed)
             if not self.stage.factored.varying or section.division > _MOST_DIVISIONS:
                 return section, result
             finer = replace(section, division=2 * section.division).run(laws, points, cutoff, failed)
-            ratio = np.where(failed[0], 0, np.abs(finer - result).sum(axis=0)).max() / error
+            change = np.where(failed[0], 0, np.abs(finer - result))[:-1]
+            relative = (change / (finer[:-1] + rarest)).max(initial=0)
+            ratio = max(change.sum(axis=0).max(), relative / ERROR_PER_TOL) / error
             if ratio <= 1:
                 return section, result
             section = replace(section, division=int(np.ceil(section.division * min(1.1 * ratio**0.25, 8))))

@@ -1,0 +1,1 @@
+"""What all engines share in the likelihood of snapshots: the cells, their weighing, and a batch's errors."""

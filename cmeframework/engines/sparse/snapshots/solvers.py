@@ -1,0 +1,22 @@
+"""Which of the sparse engine's solvers suit a network's snapshots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from cmeframework.engines.registry import EngineChoice
+from cmeframework.engines.snapshots.cells import Cells
+from cmeframework.engines.snapshots.evaluator import SnapshotSolver
+from cmeframework.engines.snapshots.pointwise import PointwiseSnapshots
+from cmeframework.engines.sparse.batched.intervals import shares_structure
+from cmeframework.engines.sparse.engine import SparseEngine
+from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
+
+
+def snapshot_solvers(choice: EngineChoice, names: Sequence[str], cells: Cells) -> list[SnapshotSolver]:
+    """The cheapest first."""
+    settings = choice.capped
+    solvers: list[SnapshotSolver] = []
+    if shares_structure(settings.space.network, names):
+        solvers.append(ProjectedSnapshots(settings, names, cells))
+    return [*solvers, PointwiseSnapshots(choice, SparseEngine)]
