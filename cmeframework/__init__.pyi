@@ -21,6 +21,7 @@ from .io import Problem as Problem
 from .io import load as load
 from .io import read_observations as read_observations
 from .io import write_table as write_table
+from .model import Burst as Burst
 from .model import Event as Event
 from .model import Reaction as Reaction
 from .model import ReactionNetwork as ReactionNetwork

@@ -157,6 +157,8 @@ class Engine(ABC):
     error_growth : float
         n intervals err n ** `error_growth` times as much as one: 1 where losses add up, and 0.5 where
         errors have either sign.
+    takes_bursts : bool
+        Whether it reads `network.bursts`. If not, it refuses a network that has any.
     joint_filter : type or None
         The `JointFilter` of an engine that can carry parameters as modes, which method "joint" asks for.
     """
@@ -165,9 +167,12 @@ class Engine(ABC):
     distribution_class: ClassVar[type[Distribution]]
     finest_tol: ClassVar[float] = 1e-15  # the round-off of doubles
     error_growth: ClassVar[float] = 1.0
+    takes_bursts: ClassVar[bool] = False
     joint_filter: ClassVar[type[JointFilter] | None] = None
 
     def __init__(self, settings: Settings) -> None:
+        if settings.space.network.bursts and not self.takes_bursts:
+            raise self._unable("follow bursts")
         self.settings = settings
 
     @abstractmethod

@@ -111,6 +111,8 @@ def _reached(
 ) -> np.ndarray | None:
     """All states that paths can be in at `end`, or None if they are too many to list."""
     network = jumps.network
+    if network.bursts:
+        return None
     resets = {reset.time: reset for reset in network.resets if start < reset.time <= end}
     for low, high in pairwise([start, *sorted({*resets, end})]):
         if high > low or is_stationary:
@@ -152,7 +154,7 @@ def _live_reactions(network: ReactionNetwork, box: Box) -> np.ndarray:
         known = {**network.parameters, **dict.fromkeys(np.array(network.species)[absent].tolist(), 0.0)}
         live = np.array([not _vanishes(x, known) for x in network.propensities], dtype=bool)
         live &= ~(network.changes[:, absent] < 0).any(axis=1)
-        if not (made := absent & (network.changes[live] > 0).any(axis=0)).any():
+        if not (made := absent & (network.steps(live) > 0).any(axis=0)).any():
             return live
         absent = absent & ~made
 
@@ -161,7 +163,7 @@ def _spread(network: ReactionNetwork, box: Box) -> Box:
     """The box after any time."""
     if network.resets or network.state_events:
         return np.zeros_like(box[0]), np.full_like(box[1], np.inf)
-    changes = network.changes[_live_reactions(network, box)]
+    changes = network.steps(_live_reactions(network, box))
     return np.where((changes < 0).any(axis=0), 0, box[0]), np.where((changes > 0).any(axis=0), np.inf, box[1])
 
 
@@ -192,7 +194,7 @@ def _state_equation_holds(network: ReactionNetwork, starts: Sequence[Box], end: 
     if network.resets or network.state_events:
         return True
     # The unknowns are the end state and the firings since each start: end - Sᵀ n lies in that start's box.
-    firings = [-network.changes[_live_reactions(network, start)].T for start in starts]
+    firings = [-network.steps(_live_reactions(network, start)).T for start in starts]
     matrix = np.hstack([np.tile(np.eye(len(network.species)), (len(starts), 1)), block_diag(*firings)])
     spare = matrix.shape[1] - len(network.species)
     found = milp(

@@ -12,7 +12,8 @@ from typing import Any
 from sympy import Expr
 
 from cmeframework.errors import ModelError, suggestion
-from cmeframework.model.counters import Counted, counted_reactions
+from cmeframework.model.bursts import Burst
+from cmeframework.model.counters import Counted, counted_reactions, reactions_named
 from cmeframework.model.events import Event
 from cmeframework.model.formula import Formula, as_tree, formula_text, names, number, symbol
 from cmeframework.model.formula.parser import NAME
@@ -136,6 +137,16 @@ class Definition:
             derived=ReadOnlyDict({**self.derived, **formulas}),
         )
 
+    def with_burst(self, reaction: str, burst: Burst) -> Definition:
+        if not (chosen := reactions_named(str(reaction), self.reactions)):
+            known = [x.name or x.equation for x in self.reactions]
+            raise ModelError(f"The network has no reaction {reaction!r}. {suggestion(str(reaction), known)}")
+        reactions = (
+            _check_reaction(replace(x, burst=burst), self.kinds) if k in chosen else x
+            for k, x in enumerate(self.reactions)
+        )
+        return replace(self, reactions=tuple(reactions))
+
     def with_counters(self, counters: Mapping[str, Counted]) -> Definition:
         self.kinds_with("counter", counters)
         added = {name: counted_reactions(name, wanted, self.reactions) for name, wanted in counters.items()}
@@ -157,6 +168,11 @@ class Definition:
 
         additions: dict[str, Any] = {
             "counters": [[name, list(counted)] for name, counted in self.counters.items()],
+            "bursts": [
+                [k, x.burst.species, plain(x.burst.mean), x.burst.law]
+                for k, x in enumerate(self.reactions)
+                if x.burst
+            ],
             "history": {name: plain(formula) for name, formula in self.history.items()},
         }
         additions = {key: entries for key, entries in additions.items() if entries}
@@ -198,10 +214,13 @@ class Definition:
         try:
             if content.get("version", 1) > FORMAT_VERSION:
                 raise ModelError("This network was stored by a newer cmeframework. Upgrade to read it.")
+            bursts = {k: Burst(name, mean, law=law) for k, name, mean, law in content.get("bursts", ())}
             definition = cls.checked(
                 species=dict(content["species"]),
                 parameters=dict(content["parameters"]),
-                reactions=[Reaction(**entry) for entry in content["reactions"]],
+                reactions=[
+                    Reaction(**entry, burst=bursts.get(k)) for k, entry in enumerate(content["reactions"])
+                ],
                 observables=dict(content["observables"]),
                 constants=dict(content["constants"]),
                 events=[Event(**entry) for entry in content["events"]],
@@ -309,6 +328,9 @@ def _check_reaction(reaction: Reaction, kinds: Mapping[str, str]) -> Reaction:
     for name in (*reaction.reactants, *reaction.products):
         _check_name(f"Reaction {reaction.label} has as a species", name, kinds, ("species", "constant"))
     known_tree(f"Reaction {reaction.label}", reaction.law(kinds), kinds)
+    if burst := reaction.burst:
+        _check_name(f"Reaction {reaction.label} has a burst of", burst.species, kinds, ("species",))
+        known_tree(f"The burst of reaction {reaction.label}", burst.mean, kinds)
     return reaction
 
 

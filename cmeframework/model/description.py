@@ -76,6 +76,7 @@ def _sections(network: ReactionNetwork) -> dict[str, _Rows]:
             (*([reaction.name or ""] if named else []), reaction.equation, formula_text(law, declared))
             for reaction, law in zip(network.reactions, network.propensities, strict=True)
         ],
+        "Bursts": [(x.name or x.equation, x.burst.text(declared)) for x in network.reactions if x.burst],
         "Counters": [(name, ", ".join(counted)) for name, counted in network.counters.items()],
         "Observables": [(name, formula_text(x, declared)) for name, x in network.observables.items()],
         "Events": [(_event(event, declared),) for event in network.events],

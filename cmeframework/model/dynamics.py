@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError
+from cmeframework.model.bursts import Burst
 from cmeframework.model.definition import Definition
 from cmeframework.model.events import Event, Reset, StateEvent
+from cmeframework.model.formula import as_tree
 from cmeframework.model.formula.inlining import inlined
 from cmeframework.model.formula.tree import (
     TIME,
@@ -66,11 +69,17 @@ class Dynamics:
         reported = (*definition.observables, *(name for name in held if name not in self.constants))
         self.observables = ReadOnlyDict({name: self.inline(symbol(name)) for name in reported})
         self.propensities = tuple(map(self._propensity, definition.reactions))
+        self.burst_means = {
+            k: self._burst_mean(x, x.burst) for k, x in enumerate(definition.reactions) if x.burst
+        }
         if definition.history:
             before = Dynamics(replace(definition.tied(definition.history), history=ReadOnlyDict()))
             self._check_only_rates_differ(before)
             self.propensities = tuple(map(_switched_at_start, before.propensities, self.propensities))
-        self.switches = Switches(self.propensities, definition.parameters)
+            self.burst_means = {
+                k: _switched_at_start(before.burst_means[k], x) for k, x in self.burst_means.items()
+            }
+        self.switches = Switches([*self.propensities, *self.burst_means.values()], definition.parameters)
         self.switch_times = tuple(sorted({*self.switches.times, *self.timeline.times} - {0.0}))
         self.switch_parameters = self.switches.parameters | self.timeline.parameters
 
@@ -145,6 +154,20 @@ class Dynamics:
                 "by the reactants' counts; give the whole formula as propensity= instead."
             )
         return self.inline(reaction.full_law(self._declared))
+
+    def _burst_mean(self, reaction: Reaction, burst: Burst) -> Expr:
+        mean = self.inline(as_tree(burst.mean, self._declared))
+        switches = Switches([mean], self._definition.parameters) if has_time(mean) else None
+        pieces = pairwise([0.0, *switches.times, switches.horizon]) if switches else ()
+        drifts = switches and any(
+            has_time(switches.resolve(mean, *ends)) for ends in pieces if ends[0] < ends[1]
+        )
+        if drifts or self._species_in(mean):
+            raise ModelError(
+                f"Reaction {reaction.label}: the mean of its burst may depend on parameters, and may step in "
+                "time, but not on counts or smoothly on time. Use a reaction for each mean."
+            )
+        return mean
 
     def _bound(self, event: Event) -> BoundEvent:
         trigger, delay = (substitute(x, self._meanings) for x in (event.trigger, event.delay))

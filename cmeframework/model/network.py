@@ -15,6 +15,7 @@ from sympy import Expr
 
 from cmeframework.errors import CMEWarning, ModelError, suggestion
 from cmeframework.model import description, diagnostics, propensities, reduction, state_events
+from cmeframework.model.bursts import Burst, BurstLaw
 from cmeframework.model.conservation import conserved_sums
 from cmeframework.model.counters import Counted, counter_changes
 from cmeframework.model.counts import evaluated_counts
@@ -27,6 +28,8 @@ from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.switches import SAME_TIME
 from cmeframework.storage import atomic_path
+
+_PROBED_BURSTS = (1, 2, 7, 100)  # sizes with which events are tried: onto a threshold, and well past it
 
 
 class ReactionNetwork:
@@ -67,7 +70,9 @@ class ReactionNetwork:
     observables : mapping
         Formulas of species, parameters and time.
     changes : ndarray
-        What each reaction (row) adds to each species (column).
+        What each reaction (row) adds to each species (column), besides any burst.
+    bursts : mapping
+        The law of each burst, by the position of its reaction.
     propensities : tuple
         For each reaction a formula of species, parameters and time, with the events on parameters included.
     switch_times : tuple of float
@@ -99,6 +104,7 @@ class ReactionNetwork:
     events: tuple[Event, ...]
     counters: Mapping[str, tuple[str, ...]]
     propensities: tuple[Expr, ...]
+    bursts: Mapping[int, BurstLaw]
     switch_times: tuple[float, ...]
     switch_parameters: frozenset[str]
     resets: tuple[Reset, ...]
@@ -160,12 +166,30 @@ class ReactionNetwork:
             switch_parameters=dynamics.switch_parameters,
             resets=tuple(reset for reset in resets if reset.time > 0),
             state_events=triggered,
+            bursts=ReadOnlyDict(
+                {
+                    k: BurstLaw(
+                        x.burst.species,
+                        definition.species.index(x.burst.species),
+                        dynamics.burst_means[k],
+                        x.burst.law,
+                        definition.parameters,
+                    )
+                    for k, x in enumerate(definition.reactions)
+                    if x.burst
+                }
+            ),
         )
+        for burst in self.bursts.values():
+            burst.mean_at()
         for reset in self.resets:
             reset.check_constant_counts()
         if triggered:
             state_events.check_exact(
-                triggered, self.initial_counts, self.changes, [x for x in timed if x.time > 0]
+                triggered,
+                self.initial_counts,
+                self.steps(sizes=_PROBED_BURSTS),
+                [x for x in timed if x.time > 0],
             )
 
     @classmethod
@@ -226,6 +250,11 @@ class ReactionNetwork:
         """
         from cmeframework.model.sbml.writer import sbml_text
 
+        for k in self.bursts:
+            raise ModelError(
+                f"SBML has no word for a burst, which reaction {self.reactions[k].label} has. Write the "
+                "network without it, and after reading the file add it with with_burst."
+            )
         if self.definition.history:
             raise ModelError("SBML has no word for a stationary start. Write the network that you gave it.")
         if self.counters:
@@ -329,6 +358,13 @@ class ReactionNetwork:
         """
         return self._of(self.definition.with_counters(counters))
 
+    def with_burst(self, reaction: str, burst: Burst, /, **new_parameters: float) -> ReactionNetwork:
+        """A copy in which a reaction, by its name or SBML id, makes a burst in place of one molecule.
+
+        Keywords add parameters, as in ``with_burst("transcription", Burst("mRNA", mean="b"), b=4)``.
+        """
+        return self._of(self.definition.with_new_parameters(new_parameters).with_burst(reaction, burst))
+
     def without_counters(self) -> ReactionNetwork:
         """A copy without the counters, and without the observables that read them."""
         if not self.counters:
@@ -363,7 +399,8 @@ class ReactionNetwork:
         stopped = known_tree("The condition", condition, kinds)
         running = call("not", stopped)
         reactions = [
-            Reaction(x.equation, propensity=x.full_law(kinds) * running, name=x.name) for x in self.reactions
+            Reaction(x.equation, propensity=x.full_law(kinds) * running, burst=x.burst, name=x.name)
+            for x in self.reactions
         ]
         events = []
         for event in self.events:
@@ -407,13 +444,24 @@ class ReactionNetwork:
     @cached_property
     def moves(self) -> np.ndarray:
         """Whether each reaction (row) can change each species (column)."""
-        return self.changes != 0
+        moves = self.changes != 0
+        for reaction, burst in self.bursts.items():
+            moves[reaction, burst.column] = True
+        return moves
+
+    def steps(self, reactions: Any = slice(None), sizes: Iterable[int] = (1,)) -> np.ndarray:
+        """Rows of changes whose sums include every jump of some reactions: their own, and steps of bursts."""
+        chosen = np.arange(len(self.reactions))[reactions].tolist()
+        units = np.eye(len(self.species), dtype=np.int64)[
+            [self.bursts[k].column for k in chosen if k in self.bursts]
+        ]
+        return np.vstack([self.changes[chosen], *(size * units for size in sizes)])
 
     @cached_property
     def conserved_sums(self) -> np.ndarray:
         """Integer weights (sums x species) whose products with the counts no reaction or event changes."""
         assignments = [jump.assignments for jump in (*self.resets, *self.state_events, self.restart(0.0))]
-        return conserved_sums(self.species, self.changes, assignments)
+        return conserved_sums(self.species, self.steps(), assignments)
 
     @cached_property
     def structural_parameters(self) -> frozenset[str]:
@@ -430,7 +478,7 @@ class ReactionNetwork:
     @property
     def depends_on_time(self) -> bool:
         """Whether any propensity does."""
-        return any(map(has_time, self.propensities))
+        return any(map(has_time, (*self.propensities, *(burst.mean for burst in self.bursts.values()))))
 
     def warn_of_unknown_switches(self) -> None:
         """Issue those `warnings` that put a solver's error estimate in doubt."""
@@ -512,6 +560,7 @@ class ReactionNetwork:
             (
                 self.changes.tobytes(),
                 *(formula_text(x, ["time"]) for x in diagnostics.guarded_propensities(self)),
+                *((k, x.column, x.law, formula_text(x.mean, ["time"])) for k, x in self.bursts.items()),
                 texts(self.observables),
             ),
             tuple((reset.time, texts(reset.assignments)) for reset in self.resets),

@@ -11,6 +11,7 @@ import sympy
 from sympy import Expr
 
 from cmeframework.errors import ModelError
+from cmeframework.model.bursts import Burst
 from cmeframework.model.formula import Formula, as_tree, symbol
 from cmeframework.model.formula.parser import NAME
 from cmeframework.model.formula.tree import as_float
@@ -35,6 +36,9 @@ class Reaction:
         times the product of C(count, stoichiometry) over the reactants.
     propensity
         The whole propensity, in place of `rate`: a formula of species, parameters and `time`.
+    burst
+        A random number of molecules that each firing makes. If the products name that species too, as in
+        ``"0 -> U"``, the burst stands in place of the net gain that the equation shows.
     name
         Shown in messages, and used as the id in SBML.
     """
@@ -43,12 +47,15 @@ class Reaction:
     rate: Formula | None = None
     _: KW_ONLY
     propensity: Formula | None = None
+    burst: Burst | None = None
     name: str | None = None
     reactants: Mapping[str, int] = field(init=False, repr=False, compare=False)
     products: Mapping[str, int] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         reactants, products = _read_equation(self.equation)
+        if self.burst is not None:
+            products = self._products_besides(self.burst, reactants, products)
         object.__setattr__(self, "reactants", reactants)
         object.__setattr__(self, "products", products)
         if (self.rate is None) == (self.propensity is None):
@@ -59,6 +66,21 @@ class Reaction:
             raise ModelError(f"Reaction {self.label}: {error}") from None
         if self.rate is not None:
             self._check_mass_action(law)
+
+    def _products_besides(
+        self, burst: Burst, reactants: Mapping[str, int], products: Mapping[str, int]
+    ) -> Mapping[str, int]:
+        if not isinstance(burst, Burst):
+            raise ModelError(
+                f"Reaction {self.label}: `burst` must be like Burst('U', mean='b'), not {burst!r}."
+            )
+        kept = min(products.get(burst.species, 0), reactants.get(burst.species, 0))
+        if products.get(burst.species, 0) > kept + 1:
+            raise ModelError(
+                f"Reaction {self.label} makes both a burst and a fixed number of {burst.species}. Write it "
+                f"with a gain of one {burst.species}, which the burst replaces."
+            )
+        return ReadOnlyDict({name: n for name, n in {**products, burst.species: kept}.items() if n})
 
     def _check_mass_action(self, rate: Expr) -> None:
         if rate.is_Number and not 0 <= as_float(rate) < math.inf:

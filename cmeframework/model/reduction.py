@@ -65,9 +65,13 @@ def _without(reaction: Reaction, dropped: Collection[str], network: ReactionNetw
         return {name: count for name, count in entries.items() if name not in dropped}
 
     reactants, products = side(reaction.reactants), side(reaction.products)
-    if (reactants, products) == (reaction.reactants, reaction.products):
+    burst = reaction.burst if reaction.burst and reaction.burst.species not in dropped else None
+    if (reactants, products, burst) == (reaction.reactants, reaction.products, reaction.burst):
         return reaction
     # Counters and messages go on knowing the reaction by the equation that was written.
     return replace(
-        reaction, equation=equation_text(reactants, products), name=reaction.name or reaction.equation
+        reaction,
+        equation=equation_text(reactants, products),
+        burst=burst,
+        name=reaction.name or reaction.equation,
     )

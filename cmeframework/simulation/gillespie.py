@@ -23,7 +23,7 @@ from cmeframework.simulation.propensities import (
     refresh,
     shortcut,
 )
-from cmeframework.simulation.streams import Stream, exponential, load, uniform
+from cmeframework.simulation.streams import Stream, burst_size, exponential, load, uniform
 from cmeframework.tt.compiled import kernel
 
 FINISHED, PAUSED, BAD_PROPENSITY, BAD_EVENT, OVERFLOW, _NO_SHORTCUT = range(6)
@@ -175,6 +175,10 @@ def _walk(
                     fires = level * bound < largest_value(program, registers, reaction, now, now)
                 if fires:
                     firings += 1
+                    if len(program.bursts) and program.bursts[reaction]["mean"] > 0:
+                        burst = program.bursts[reaction]
+                        stream, size = burst_size(stream, burst["mean"], burst["is_geometric"] != 0)
+                        registers[burst["species"]] += size
                     stale = fire(program, registers, reaction)
                     if stale == INVALID:
                         status = BAD_EVENT

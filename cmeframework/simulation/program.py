@@ -28,6 +28,7 @@ SHORTCUT = np.dtype(
     + [(field, np.uint32) for field in ("first", "second", "tabulated", "offset")]
 )
 CHANGE = np.dtype([("step", np.float64), ("species", np.uint64)])
+BURST = np.dtype([("mean", np.float64), ("species", np.uint32), ("is_geometric", np.uint32)])
 VALUE, MAGNITUDE, BOUND = range(3)
 
 
@@ -35,7 +36,7 @@ class Program(NamedTuple):
     """Ragged lists are flat, and row k runs from `starts[k]` to `starts[k + 1]`."""
 
     species: int
-    is_plain: bool  # small, with a shortcut for every propensity, and without state events
+    is_plain: bool  # small, with a shortcut for every propensity, and without state events or bursts
     dense_changes: np.ndarray  # (reactions, species), for a plain network only
     shortcuts: np.ndarray
     table: np.ndarray
@@ -43,6 +44,7 @@ class Program(NamedTuple):
     changes: np.ndarray
     stale_starts: np.ndarray
     stale: np.ndarray  # what to recompute after each reaction; then when time moves on; then everything
+    bursts: np.ndarray  # a record for each reaction, with the mean 0 where it has none; or no records
     is_timed: np.ndarray
     code: np.ndarray
     routines: np.ndarray  # (reactions, 3): VALUE, MAGNITUDE (the scale of its round-off) and BOUND
@@ -50,8 +52,10 @@ class Program(NamedTuple):
     event_routines: np.ndarray  # (assignments, 2): the event's condition, and the new count
 
 
-def build_program(network: ReactionNetwork, propensities: Sequence[Expr]) -> tuple[Program, np.ndarray]:
-    """The program for these propensities of the network's reactions, and its registers' first values.
+def build_program(
+    network: ReactionNetwork, propensities: Sequence[Expr], burst_means: Sequence[float] = ()
+) -> tuple[Program, np.ndarray]:
+    """The program for these propensities and means of bursts, and its registers' first values.
 
     The last registers are scratch space, one for each assignment of a state event.
     """
@@ -77,9 +81,12 @@ def build_program(network: ReactionNetwork, propensities: Sequence[Expr]) -> tup
     changes = [[(row[column], column) for column in np.flatnonzero(row)] for row in network.changes]
     is_plain = (
         max(network.changes.shape) <= _SMALL
-        and not assignments
+        and not (assignments or network.bursts)
         and not any(np.isnan(scale) for scale, *_ in shortcuts)
     )
+    bursts = np.zeros(len(changes) * bool(network.bursts), dtype=BURST)
+    for (reaction, burst), mean in zip(network.bursts.items(), burst_means, strict=True):
+        bursts[reaction] = mean, burst.column, burst.law == "geometric"
     program = Program(
         len(network.species),
         is_plain,
@@ -88,6 +95,7 @@ def build_program(network: ReactionNetwork, propensities: Sequence[Expr]) -> tup
         np.concatenate(tables),
         *_ragged(changes, CHANGE),
         *_ragged(_stale_lists(network, propensities), np.dtype(np.uint32)),
+        bursts,
         np.array([has_time(expr) for expr in propensities], dtype=bool),
         np.array(assembler.code, dtype=INSTRUCTION),
         np.array(routines, dtype=ROUTINE).reshape(-1, 3),
@@ -108,8 +116,8 @@ def _stale_lists(network: ReactionNetwork, propensities: Sequence[Expr]) -> list
         for name in names(expr).union(network.species[column] for column in np.flatnonzero(change < 0)):
             readers[name].add(reaction)
     after_reactions = [
-        sorted(set().union(*(readers[network.species[column]] for column in np.flatnonzero(change))))
-        for change in network.changes
+        sorted(set().union(*(readers[network.species[column]] for column in np.flatnonzero(moves))))
+        for moves in network.moves
     ]
     everything = list(range(len(propensities)))
     return [*after_reactions, [k for k in everything if has_time(propensities[k])], everything]

@@ -49,7 +49,8 @@ def walk_all(
                 if start in resets:
                     walkers.counts[:] = resets[start].apply(walkers.counts)
                 walkers.clocks[:] = start
-                program, registers = compiled(network.propensities_between(start, end))
+                means = tuple(float(x.mean_at(time=(start + end) / 2)) for x in network.bursts.values())
+                program, registers = compiled(network.propensities_between(start, end), means)
                 until = min(times[-1], math.nextafter(end, 0))
                 stretch = _Stretch(
                     network, program, registers, start, until, times, max_firings, cancelled, report

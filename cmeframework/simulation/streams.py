@@ -73,3 +73,26 @@ def exponential(stream: Stream) -> tuple[Stream, float]:
             stream, height = uniform(stream)
             if _HEIGHTS[layer] + height * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-value):
                 return stream, skipped + value
+
+
+@inner_kernel
+def burst_size(stream: Stream, mean: float, is_geometric: bool) -> tuple[Stream, float]:
+    """The stream's next state, and a geometric or Poisson number of 0 or more with a positive mean."""
+    if is_geometric:
+        stream, level = exponential(stream)
+        return stream, np.floor(level / math.log1p(1 / mean))
+    mode = np.floor(mean)
+    peak = math.exp(mode * math.log(mean) - mean - math.lgamma(mode + 1))
+    while True:  # inversion outwards from the mode; again if round-off leaves some of the level over
+        stream, level = uniform(stream)
+        above, below, distance = peak, peak, 0
+        if (level := level - peak) < 0:
+            return stream, mode
+        while above > 0:
+            distance += 1
+            above *= mean / (mode + distance)
+            below *= max(mode - distance + 1, 0) / mean
+            if (level := level - above) < 0:
+                return stream, mode + distance
+            if (level := level - below) < 0:
+                return stream, mode - distance

@@ -90,7 +90,7 @@ def _linear_noise(
     network: ReactionNetwork, mean: np.ndarray, covariance: np.ndarray, until: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
     """Per linearly implicit step: mean, covariance, each species' diffusion, and reactions fired."""
-    changes, identity = network.changes.T.astype(float), np.eye(len(mean))
+    identity = np.eye(len(mean))
     time, step, moved = 0.0, min(until / _FEWEST_STEPS, 1.0), True
     yield mean, covariance, np.zeros(len(mean)), 0.0
     for _ in range(_MOST_TRIALS):
@@ -98,7 +98,8 @@ def _linear_noise(
             return
         if moved:
             rates, slopes = _rates_and_slopes(network, mean, time + step / 2)
-            jacobian, diffusion = changes @ slopes, (changes * rates) @ changes.T
+            changes, scatter = _jump_moments(network, time + step / 2)
+            jacobian, diffusion = changes @ slopes, (changes * rates) @ changes.T + np.diag(scatter @ rates)
         step = min(step, until / _FEWEST_STEPS, until - time)
         try:
             damping = np.linalg.inv(identity - step * jacobian)
@@ -117,6 +118,16 @@ def _linear_noise(
         mean = np.maximum(mean + change, 0.0)
         yield mean, covariance, np.diag(diffusion), step * rates.sum()
         time, step = time + step, 2 * step
+
+
+def _jump_moments(network: ReactionNetwork, time: float) -> tuple[np.ndarray, np.ndarray]:
+    """Species × reactions: the mean and the variance of a change."""
+    means, variances = network.changes.T.astype(float), np.zeros(network.changes.T.shape)
+    for reaction, burst in network.bursts.items():
+        size = float(burst.mean_at(time=time))
+        means[burst.column, reaction] += size
+        variances[burst.column, reaction] = burst.variance(size)
+    return means, variances
 
 
 def _rates_and_slopes(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cmeframework.errors import ModelError
 from cmeframework.spaces.state_index import ABSENT, StateIndex
 
 if TYPE_CHECKING:
@@ -24,13 +25,13 @@ class Jumps:
             (k, space.sizes[name]) for k, name in enumerate(self.network.species) if name in space.sizes
         ]
         self.boxed = bool(self._box)
-        self._reflects = space.boundary == "reflecting" and self.boxed
+        self.is_reflecting = space.boundary == "reflecting" and self.boxed
         self._consumed = [(r, k, -self.changes[r, k]) for r, k in np.argwhere(self.changes < 0)]
 
     @cached_property
     def dimension(self) -> int:
         """The number of independent directions in which the reactions move."""
-        return int(np.linalg.matrix_rank(self.changes)) if self.changes.size else 0
+        return int(np.linalg.matrix_rank(self.network.steps())) if self.changes.size else 0
 
     def outside(self, states: np.ndarray) -> np.ndarray:
         """Which states lie beyond the fixed box."""
@@ -51,7 +52,7 @@ class Jumps:
 
     def reflects(self, species: int) -> bool:
         """Whether a reflecting boundary bounds this species."""
-        return self._reflects and any(k == species for k, _ in self._box)
+        return self.is_reflecting and any(k == species for k, _ in self._box)
 
     def possible(self, states: np.ndarray) -> np.ndarray:
         """States × reactions: false where a count would turn negative."""
@@ -60,6 +61,10 @@ class Jumps:
             possible[reaction] &= states[:, k] >= needed
         return possible.T
 
+    def landed(self, reached: np.ndarray) -> np.ndarray:
+        """Where jumps into rows of counts come to rest. A burst sets off events by its end alone."""
+        return self.network.redirect(reached) if self.network.state_events else reached
+
     def targets(
         self, states: np.ndarray, firing: np.ndarray, locate: Callable[..., np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -67,13 +72,16 @@ class Jumps:
 
         Also returns `firing` without the jumps that a reflecting boundary switches off.
         """
-        if not (self._reflects or self.network.state_events):
+        for reaction in self.network.bursts:
+            raise ModelError(
+                f"Reaction {self.network.reactions[reaction].label} has a burst, which lands on many states. "
+                "This task needs a network without bursts."
+            )
+        if not (self.is_reflecting or self.network.state_events):
             return locate(states, self.changes, firing), firing
         sources, reactions = np.nonzero(firing)
-        landing = states[sources] + self.changes[reactions]
-        if self.network.state_events:
-            landing = self.network.redirect(landing)
-        if self._reflects:
+        landing = self.landed(states[sources] + self.changes[reactions])
+        if self.is_reflecting:
             inside = ~self.outside(landing)
             sources, reactions, landing = sources[inside], reactions[inside], landing[inside]
         targets, firing = np.full(firing.shape, ABSENT, dtype=np.int32), np.zeros(firing.shape, dtype=bool)

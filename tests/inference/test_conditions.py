@@ -78,7 +78,7 @@ def test_noise_takes_another_parameters_value():
         ({"k": "k_low"}, ["k_low", "k_hihg"], "no parameter 'k_hihg'"),
         ({"k": "g", "g": "k"}, ["spare"], "each other's values"),
         ({"k": "2 * g"}, ["g"], "numbers, or to other"),
-        ({"k": "X"}, ["g"], "'X', which has none"),
+        ({"k": "X"}, ["g"], "the species 'X'"),
     ],
 )
 def test_names_without_values_are_refused(parameters, names, message):

@@ -1,6 +1,7 @@
 """The sparse engine: finite state projection on lists of reachable states. See docs/sparse.md."""
 
 from cmeframework.engines.listed import SparseDistribution
+from cmeframework.engines.sparse.bursts.stationary import stationary_stand_in
 from cmeframework.engines.sparse.courses.evaluator import CourseEvaluator
 from cmeframework.engines.sparse.engine import SparseEngine
 from cmeframework.engines.sparse.export import generator
@@ -12,4 +13,5 @@ __all__ = [
     "SparseEngine",
     "check_stationary_exists",
     "generator",
+    "stationary_stand_in",
 ]

@@ -34,6 +34,7 @@ from cmeframework.engines.sparse.adaptive.propagation import propagate
 from cmeframework.engines.sparse.adaptive.start import independent_start, listed
 from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
 from cmeframework.engines.sparse.adaptive.tape import Tape
+from cmeframework.engines.sparse.bursts.stationary import stationary_law_with_bursts
 from cmeframework.engines.sparse.stationary.search import stationary_law
 from cmeframework.errors import ModelError
 from cmeframework.spaces.jumps import Jumps
@@ -80,6 +81,7 @@ class SparseEngine(ListEngine):
     """
 
     name = "sparse"
+    takes_bursts = True
     finest_tol = 1e-60  # pruning, unlike rounding, has no limit; this leaves room for a rare reading below it
 
     def __init__(
@@ -110,7 +112,8 @@ class SparseEngine(ListEngine):
         return self._distribution(vector, 0.0, lost + cut, error + ErrorEstimate(truncation=cut))
 
     def stationary(self) -> SparseDistribution:
-        vector, error = stationary_law(self.settings.without_counters())
+        find = stationary_law_with_bursts if self._network.bursts else stationary_law
+        vector, error = find(self.settings.without_counters())
         vector = replace(vector, states=with_idle_counters(vector.states, self._network))
         return self._distribution(vector, 0.0, 0.0, error)
 
@@ -145,10 +148,10 @@ class SparseEngine(ListEngine):
         logs = self.log_likelihoods(reading, states, message)
         return interval.tape.carry_back(SparseMessage.from_logs(states, logs), self._jumps, self.settings.tol)
 
-    def for_rare_readings(self, readings: Sequence[Reading]) -> Engine:
+    def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
         from cmeframework.engines.sparse.extended.engine import resolving_engine
 
-        return resolving_engine(self.settings, readings, self._max_work)[0]
+        return None if self._network.bursts else resolving_engine(self.settings, readings, self._max_work)[0]
 
     @classmethod
     def course_likelihood(
@@ -156,6 +159,8 @@ class SparseEngine(ListEngine):
     ) -> Evaluator:
         from cmeframework.engines.sparse.courses.evaluator import CourseEvaluator
 
+        if choice.settings.space.network.bursts:
+            return super().course_likelihood(choice, names, readings)
         return CourseEvaluator(
             replace(choice.capped, tol=min(choice.settings.tol * ERROR_PER_TOL, 0.1)), names, readings
         )

@@ -9,6 +9,7 @@ import numpy as np
 from cmeframework.engines.sparse.adaptive.chain import Chain
 from cmeframework.engines.sparse.adaptive.rates import Rates
 from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
+from cmeframework.engines.sparse.bursts.stationary import boxed_without_bursts
 from cmeframework.errors import ModelError, TooLargeError
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def generator(
     max_memory : float
         Bytes that the search for reachable states may use.
     """
+    space = boxed_without_bursts(space, time) if space.network.bursts else space
     network = space.network
     graph = StateGraph(space, Rates.frozen(network, time), max_memory)
     if states is not None:

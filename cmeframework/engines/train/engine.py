@@ -29,6 +29,7 @@ class TrainEngine(Engine):
     """Distributions and messages as tensor trains, on windows that follow the probability."""
 
     name = "tt"
+    takes_bursts = True
     distribution_class = TrainDistribution
     finest_tol = 10 * FINEST_TOL  # rounding is relative to the bulk, and its steps need room below this
     error_growth = 0.5

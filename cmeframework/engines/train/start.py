@@ -46,7 +46,7 @@ def adopted_train(space: StateSpace, distribution: Distribution, tol: float) -> 
     network = space.network
     if isinstance(distribution, TrainDistribution):
         old = distribution.train.window
-        same_sums = np.array_equal(network.changes, old.layout.network.changes) and not (
+        same_sums = np.array_equal(network.steps(), old.layout.network.steps()) and not (
             network.resets or network.state_events or space.sizes.keys() & old.layout.remainders.keys()
         )
         if same_sums or not old.layout.remainders:

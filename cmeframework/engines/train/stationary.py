@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from cmeframework.engines.protocol import ErrorEstimate, Settings
-from cmeframework.engines.sparse import check_stationary_exists
+from cmeframework.engines.sparse import check_stationary_exists, stationary_stand_in
 from cmeframework.engines.train.budget import FINEST_TOL
 from cmeframework.engines.train.scaled_train import ScaledTrain, marginal_distance
 from cmeframework.engines.train.schemes import time_scheme
@@ -32,7 +32,9 @@ _MOST_JUMPS_PER_STEP = 1e9
 
 def stationary_train(start: ScaledTrain, settings: Settings) -> tuple[ScaledTrain, ErrorEstimate]:
     """The law that `start` settles to at the rates of time 0, checked by its residual."""
-    check_stationary_exists(settings.space)
+    check_stationary_exists(
+        stationary_stand_in(settings)[0] if settings.space.network.bursts else settings.space
+    )
     tol = max(settings.tol / 10, FINEST_TOL)
     limits = Limits(tol, tol, settings.max_rank, settings.max_memory)
     scheme, window = time_scheme("implicit_euler", 2), start.window

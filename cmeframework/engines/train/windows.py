@@ -73,7 +73,7 @@ def support(window: Window, sums: Sums, allowance: float) -> np.ndarray:
 def directions(layout: Layout) -> np.ndarray:
     """The largest step (2, modes) that a reaction takes down and up."""
     steps = np.zeros((2, len(layout.modes)), dtype=np.int64)
-    for shifts in layout.shifts:
+    for shifts in (*layout.shifts, *map(layout.shifts_of, layout.network.changes)):
         for mode, shift in shifts.items():
             steps[int(shift > 0), mode] = max(steps[int(shift > 0), mode], abs(shift))
     return steps

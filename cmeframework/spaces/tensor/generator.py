@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from cmeframework.errors import ModelError
 from cmeframework.model import formula
 from cmeframework.spaces.tensor.channels import (
     TIME_MODE,
@@ -23,6 +24,7 @@ from cmeframework.tt import banded
 from cmeframework.tt.banded import BandedOperator, bands_of_map
 
 _INSTANTS = (chebyshev.chebpts1(32) + 1) / 2
+_NEGLIGIBLE_BURSTS = 1e-30  # the square of round-off, since a reading may weigh a tail up by as much again
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,7 @@ class Generator:
                 continue
             rate = ReactionRate(window, times, reaction, propensities[reaction])
             faults += rate.faults
-            for move in _moves(window, reaction):
+            for move in _reaction_moves(window, reaction, (start + end) / 2):
                 factors = move.factors
                 for mode, targets in move.targets.items():
                     if closed or mode in reflecting:
@@ -103,17 +105,46 @@ def transfer_operator(jumps: Sequence[Channel], window: Window) -> BandedOperato
     return BandedOperator.from_products(map(_gain, jumps), window.sizes.tolist())
 
 
-def _moves(window: Window, reaction: int) -> list[Channel]:
+def _reaction_moves(window: Window, reaction: int, time: float) -> list[Channel]:
+    """A burst has a move for each size that fits in the window, and one past its end for all larger ones."""
+    layout = window.layout
+    change = layout.network.changes[reaction]
+    if (burst := layout.network.bursts.get(reaction)) is None:
+        return _moves(window, change)
+    modes = layout.modes_of(formula.names(burst.mean))
+    if len(modes) > 1:
+        raise ModelError(
+            "method='joint' cannot infer two parameters of one burst's mean. Use another method."
+        )
+    means = burst.mean_at(window.values({mode: np.arange(window.sizes[mode]) for mode in modes}), time)
+    largest = int(burst.likely_sizes(means.max(), _NEGLIGIBLE_BURSTS)[0][-1])
+    if not layout.network.state_events:  # which can bring a burst back from anywhere
+        largest = min(largest, window.sizes[layout.position[burst.species]] - change[burst.column])
+    moves = []
+    for size in range(largest + 1):
+        weights = burst.pmf(size, means) + (size == largest) * burst.tail(size, means)
+        if (total := change + size * (np.arange(len(change)) == burst.column)).any() and weights.max() > 0:
+            coefficient, factors = (1.0, {modes[0]: weights}) if modes else (float(weights), {})
+            moves += [
+                Channel(coefficient * move.coefficient, multiplied(factors, move.factors), move.targets)
+                for move in _moves(window, total)
+            ]
+    return moves
+
+
+def _moves(window: Window, change: np.ndarray) -> list[Channel]:
     """Where a reaction leads: by its change, unless that sets off an event."""
     layout = window.layout
     network = layout.network
-    targets = {mode: np.arange(window.sizes[mode]) + shift for mode, shift in layout.shifts[reaction].items()}
+    targets = {
+        mode: np.arange(window.sizes[mode]) + shift for mode, shift in layout.shifts_of(change).items()
+    }
     triggers = {name for event in network.state_events for name in formula.names(event.condition)}
     if not set(layout.modes_of(triggers)) & set(targets):
         return [Channel(1.0, {}, targets)]
 
     def move(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        landed = states + network.changes[reaction]
+        landed = states + change
         values = {**network.parameters, **dict(zip(network.species, landed.T, strict=True))}
         fires = np.zeros(len(states), dtype=bool)
         for event in network.state_events:

@@ -46,12 +46,15 @@ class Layout:
 
     @cached_property
     def shifts(self) -> list[dict[int, int]]:
-        """For each reaction, how it moves the modes that it changes."""
-        return [
-            {self.position[name]: int(step) for name, step in zip(self.network.species, change, strict=True)
-             if step and name in self.position}
-            for change in self.network.changes
-        ]  # fmt: skip
+        """For each reaction, how it moves the modes that it changes. A burst counts as a usual one."""
+        changes = self.network.changes.copy()
+        for reaction, burst in self.network.bursts.items():
+            changes[reaction, burst.column] = 1 + int(burst.mean_at())
+        return list(map(self.shifts_of, changes))
+
+    def shifts_of(self, change: np.ndarray) -> dict[int, int]:
+        steps = zip(self.network.species, change.tolist(), strict=True)
+        return {self.position[name]: step for name, step in steps if step and name in self.position}
 
     @cached_property
     def adaptive_modes(self) -> list[int]:

@@ -54,7 +54,7 @@ class ReadingGuide:
             return False
         (name,) = factor.species
         k = network.species.index(name)
-        rises, falls = np.any(network.changes[:, k] > 0), np.any(network.changes[:, k] < 0)
+        rises, falls = np.any(network.steps()[:, k] > 0), np.any(network.changes[:, k] < 0)
         if (rises and falls) or any(
             name in event.assignments for event in (*network.resets, *network.state_events)
         ):

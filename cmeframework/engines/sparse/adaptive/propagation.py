@@ -16,6 +16,7 @@ from cmeframework.engines.sparse.adaptive.rates import Rates
 from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
 from cmeframework.engines.sparse.adaptive.stepper import Stepper
 from cmeframework.engines.sparse.adaptive.tape import TimedEvent
+from cmeframework.engines.sparse.bursts.stepper import BurstStepper
 from cmeframework.errors import SolverError
 from cmeframework.progress import progress
 from cmeframework.spaces.state_index import merged
@@ -43,11 +44,15 @@ def propagate(
                 vector, spent = _MagnusStepper(graph, rates, low, high, share).run(vector, advance)
             else:
                 graph.use(rates)
-                vector, spent = Stepper(graph, vector, high - low, share).run(advance)
+                vector, spent = _stepper(graph)(graph, vector, high - low, share).run(advance)
             stats.absorb(spent)
             if high in resets:
                 vector = _relocated(graph, vector, resets[high], stats)
     return vector, stats
+
+
+def _stepper(graph: StateGraph) -> type[Stepper | BurstStepper]:
+    return BurstStepper if graph.jumps.network.bursts else Stepper
 
 
 def _relocated(graph: StateGraph, vector: SparseVector, reset: Reset, stats: StepStats) -> SparseVector:
@@ -116,7 +121,7 @@ class _MagnusStepper:
         for low, high in pairwise(knots):
             for half in self._rates.magnus_halves(low, high):
                 self._graph.use(half)
-                vector, spent = Stepper(self._graph, vector, (high - low) / 2, share).run()
+                vector, spent = _stepper(self._graph)(self._graph, vector, (high - low) / 2, share).run()
                 stats.absorb(spent)
         return vector, stats
 

@@ -72,7 +72,7 @@ class StateGraph:
         """Change the rates of all jumps."""
         if (
             rates.formulas == self.propensities.formulas
-            and (rates.times == self.propensities.times or not rates.varying)
+            and (rates.times == self.propensities.times or not (rates.varying or rates.network.bursts))
             and rates.weights == self.propensities.weights
         ):
             return

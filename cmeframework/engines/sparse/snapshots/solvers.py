@@ -17,6 +17,6 @@ def snapshot_solvers(choice: EngineChoice, names: Sequence[str], cells: Cells) -
     """The cheapest first."""
     settings = choice.capped
     solvers: list[SnapshotSolver] = []
-    if shares_structure(settings.space.network, names):
+    if shares_structure(settings.space.network, names) and not settings.space.network.bursts:
         solvers.append(ProjectedSnapshots(settings, names, cells))
     return [*solvers, PointwiseSnapshots(choice, SparseEngine)]

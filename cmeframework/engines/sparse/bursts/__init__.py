@@ -1,0 +1,1 @@
+"""The sparse engine for networks with bursts."""
