@@ -17,7 +17,7 @@ def spellings(header: Hashable) -> set[str]:
 def headers_for(name: str, headers: Iterable[Header]) -> list[Header]:
     """Those that equal the name, or else those that spell it."""
     headers = list(headers)
-    if equal := [h for h in headers if h == name]:
-        return equal
+    if name in headers:
+        return [h for h in headers if str(h) == name]
     # The times are no readings of a species called Time.
     return [h for h in headers if name.casefold() in spellings(h) and h not in LAYOUT_COLUMNS]

@@ -138,7 +138,7 @@ def _moments(result: Any) -> pd.DataFrame:
     import pandas as pd
 
     mean, std = result.mean(), result.std()
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in mean:
         header = f"{name} mean" if name.casefold() in LAYOUT_COLUMNS else name
         columns |= {header: mean[name].to_numpy(), f"{name} sd": std[name].to_numpy()}

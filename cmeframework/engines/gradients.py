@@ -54,7 +54,7 @@ class Stencil:
         neighbours = np.stack([points, points])
         neighbours[:, np.arange(len(points)), columns] += [near, far]
         first, second = far / (near * (far - near)), -near / (far * (far - near))
-        return cls(np.vstack(neighbours), np.array([-first - second, first, second]))
+        return cls(np.concatenate(neighbours), np.array([-first - second, first, second]))
 
     def slopes(self, at_points: np.ndarray, at_neighbours: np.ndarray) -> np.ndarray:
         """The derivatives, from values whose last axis runs over the pairs, and over the neighbours."""

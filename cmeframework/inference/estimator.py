@@ -20,6 +20,7 @@ from cmeframework.inference.design.gradient import gradient_at
 from cmeframework.inference.design.planner import Design, Planner, full_point, named_values
 from cmeframework.inference.design.profile import Profile, profile_likelihood
 from cmeframework.inference.likelihood.checkpoint import PROBLEM, Checkpoint
+from cmeframework.inference.likelihood.focus import FocusedLikelihood
 from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.inference.likelihood.workers import spread
 from cmeframework.inference.methods.choice import (
@@ -30,8 +31,11 @@ from cmeframework.inference.methods.choice import (
     working_in_batches,
 )
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import Fit, LogFunction, NoPossibleStart, Problem
+from cmeframework.inference.methods.interface import Fit, NoPossibleStart, Problem
+from cmeframework.inference.methods.last_check import quietly
 from cmeframework.inference.methods.peaks import find_peaks
+from cmeframework.inference.methods.record import Record
+from cmeframework.inference.methods.start import first_guess, possible_start
 from cmeframework.inference.observation.base import ObservationModel, checked_observation
 from cmeframework.inference.point_estimate import PointEstimate, maximise
 from cmeframework.inference.posterior import Posterior
@@ -60,15 +64,15 @@ class PosteriorEstimator:
         The search for the posterior starts at its network's parameter values.
     priors : ParameterSpace
     observation : ObservationModel
-    method : {"auto", "joint", "cross", "mcmc"}
+    method : {"auto", "joint", "cross", "cubature", "mcmc"}
         The master equation over states and parameters together; cross approximation from likelihoods at
-        chosen points; or Markov chains. "auto" tries the one expected to be cheapest, and switches if
-        that one fails or is inaccurate.
+        chosen points; adaptive quasi-Monte Carlo; or Markov chains. "auto" tries the one expected to be
+        cheapest, and switches if that one fails or is inaccurate.
     seed : int
         The same seed gives the same result.
     **options
-        For "joint", `basis_size` and `projection`. For "cross", `max_evaluations`. For "mcmc", `chains`
-        and `max_evaluations`.
+        For "joint", `basis_size` and `projection`. For "cross" and "cubature", `max_evaluations`. For "mcmc",
+        `chains` and `max_evaluations`.
     """
 
     def __init__(
@@ -159,9 +163,9 @@ class PosteriorEstimator:
             noise = likelihood.noise_responses(quartiles)
             journal = Checkpoint(checkpoint, self._identity(likelihood), noise, focused, learners)
         try:
-            with self._posed(data, likelihood, journal or focused) as (problem, batch_sizes):
+            with self._posed(data, likelihood, focused, journal) as (problem, batch_sizes):
                 if may_outgrow:  # a list of states that outgrows its caps changes the engine
-                    one_blas_thread(problem.log_likelihood)(problem.start[None])
+                    problem = replace(problem, start=one_blas_thread(possible_start)(problem))
                 methods = ranked(allowed, problem, source.engine)
                 if journal:  # the engine may have changed since the interrupted fit chose
                     methods = journal.methods = [m for m in journal.methods if m in allowed] or methods
@@ -346,8 +350,9 @@ class PosteriorEstimator:
         data = list(tables(data))
         likelihood = self._likelihood(data)
         with self._posed(data, likelihood, likelihood.focused(self._log_weight)) as (problem, _):
-            peaks = find_peaks(problem, self._rng())
-        return maximise(self._priors, likelihood, peaks, with_prior)
+            record = Record(problem.log_likelihood, len(self._priors))
+            peaks = find_peaks(replace(problem, log_likelihood=record), self._rng())
+        return maximise(self._priors, Record(quietly(likelihood), len(self._priors)), peaks, with_prior)
 
     def _identity(self, likelihood: Likelihood) -> dict[str, Any]:
         return {
@@ -357,27 +362,25 @@ class PosteriorEstimator:
             "seed": self._seed,
         }
 
-    def _start(self) -> np.ndarray:
-        """The network's values, unless the prior all but excludes them: they may be mere placeholders."""
-        values, start = self._integrator.network.parameters, []
-        for prior in self._priors.priors:
-            low, median, high = prior.quantile([1e-3, 0.5, 1 - 1e-3])
-            # The median of a prior that spans very many decades can be absurd.
-            guess = np.clip(1.0, low, high) if 0 < low < 1e-12 * high else median
-            value = values.get(prior.name, guess)
-            start.append(np.clip(value, low, high) if prior.lower < value < prior.upper else guess)
-        return np.array(start)
-
     @contextmanager
     def _posed(
-        self, data: Data, likelihood: Likelihood, evaluate: LogFunction
+        self,
+        data: Data,
+        likelihood: Likelihood,
+        focused: FocusedLikelihood,
+        journal: Checkpoint | None = None,
     ) -> Iterator[tuple[Problem, list[int]]]:
         """The problem for a method to solve, and the sizes of the batches that it has asked for."""
-        batch_sizes, start = [], self._start()
+        batch_sizes: list[int] = []
+        start = first_guess(self._priors, self._integrator.network.parameters)
 
         def counted(points: np.ndarray) -> np.ndarray:
+            values = (journal or focused)(points)
             batch_sizes.append(len(points))
-            return evaluate(points)
+            return values
+
+        def work() -> float:  # a resumed fit is told what it was told then
+            return [np.nan, *focused.works[: len(batch_sizes)]][-1]
 
         def fresh(points: np.ndarray) -> np.ndarray:
             return self._likelihood(data)(points)
@@ -392,6 +395,7 @@ class PosteriorEstimator:
                     likelihood.courses,
                     fresh,
                     engine=self._integrator.engine,
+                    work=work,
                 ),
                 batch_sizes,
             )

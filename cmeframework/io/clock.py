@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from numbers import Real
+from typing import cast
 
 import numpy as np
 
@@ -118,7 +119,7 @@ def _unit(word: str) -> timedelta | None:
 
 
 def _origin(given: object, dayfirst: bool | None) -> datetime | timedelta | float:
-    if isinstance(given, Real) and not isinstance(given, bool) and abs(given) < 1e308:
+    if isinstance(given, Real) and not isinstance(given, bool) and abs(cast(float, given)) < 1e308:
         return float(given)
     text = as_cell(given)
     dates = read_date(text)

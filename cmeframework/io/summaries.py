@@ -9,7 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from cmeframework.io.cells import Row, label
 Statistic = Callable[[np.ndarray], float]
 
 _SPREADS: tuple[Statistic, ...] = (
-    np.std,
-    partial(np.std, ddof=1),
+    lambda values: values.std(),
+    lambda values: values.std(ddof=1),
     lambda values: values.std(ddof=1) / np.sqrt(len(values)),
 )
 # The labels that spreadsheets write, in their commonest languages.

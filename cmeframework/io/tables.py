@@ -110,7 +110,7 @@ def _stored(value: Any, path: PathLike) -> object:
         return None
     if isinstance(value, np.number | np.bool_):
         value = value.item()
-    if isinstance(value, int | float | Decimal) and abs(value) <= sys.float_info.max:
+    if isinstance(value, int | float | Decimal) and -sys.float_info.max <= value <= sys.float_info.max:
         return value
     if isinstance(value, date | time | timedelta) and getattr(value, "tzinfo", None) is None:
         return value

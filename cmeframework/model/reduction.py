@@ -31,7 +31,7 @@ def ancestors(network: ReactionNetwork, species: Iterable[str]) -> tuple[set[str
     kept &= set(network.species)
     while True:
         reactions = np.flatnonzero(network.moves[:, [name in kept for name in network.species]].any(axis=1))
-        consumed = (network.changes[reactions] < 0).any(axis=0)
+        consumed = network.changes[reactions].min(axis=0, initial=0) < 0
         read = frozenset().union(*(names(network.propensities[k]) for k in reactions))
         needed = {name for name, is_consumed in zip(network.species, consumed, strict=True) if is_consumed}
         needed |= read.intersection(network.species)

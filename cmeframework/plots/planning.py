@@ -71,7 +71,7 @@ def design(result: Design, ax: Any = None) -> Any:
     left.set(xlabel=table.index.name, ylabel=cells.name)
     errors = result.summary()
     _grouped_bars(right, errors.replace(np.inf, np.nan), [PRIOR, INNER_BAND, MODEL][-errors.shape[1] :])
-    for place in np.flatnonzero(np.isinf(result.standard_errors)):
+    for place in np.flatnonzero(np.isinf(result.standard_errors)).tolist():
         right.text(place, 0, " undetermined", rotation=90, ha="center", va="bottom", color=DATA)
     right.set(ylabel="standard error of the logarithm")
     return panels.returned(axes)

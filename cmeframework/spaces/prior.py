@@ -23,7 +23,8 @@ from cmeframework.spaces.coordinates import (
 
 # Rates beyond these cannot be told from zero or infinity, and their logarithms stay usable.
 _SMALLEST, _LARGEST = 1e-120, 1e120
-_TABLE_LEVELS = ndtr(np.linspace(-7, 7, 1401))
+_TABLE_LEVELS = ndtr(np.linspace(-7, 7, 1401))  # of a stored table: to 1e-12, and 1% of a deviation apart
+_GAP_PROBES = 200  # between two quantiles. A gap that they miss takes under a thousandth of the prior's range
 
 
 class Prior:
@@ -116,6 +117,29 @@ class Prior:
         """The least and greatest usable values strictly between the bounds."""
         lower, upper = np.nextafter([self.lower, self.upper], [self.upper, self.lower])
         return max(float(lower), _SMALLEST if self.lower == 0 else -_LARGEST), min(float(upper), _LARGEST)
+
+    @cached_property
+    def gaps(self) -> tuple[tuple[float, float], ...]:
+        """The intervals between the bounds that have no probability, such as a histogram's empty bins."""
+        if _scipy_family(self.distribution):
+            return ()
+        quantiles = self.quantile(ndtr(np.linspace(-5, 5, 41)))
+        grid = np.unique(np.linspace(quantiles[:-1], quantiles[1:], _GAP_PROBES))
+        is_open = self.log_density(grid) > -np.inf
+        changes = np.flatnonzero(is_open[1:] != is_open[:-1])
+        left, right = grid[changes], grid[changes + 1]
+        for _ in range(60 if len(changes) else 0):  # bisection, to the last digit
+            middle = (left + right) / 2
+            is_left = (self.log_density(middle) > -np.inf) == is_open[changes]
+            left, right = np.where(is_left, middle, left), np.where(is_left, right, middle)
+        edges = np.where(is_open[changes], left, right)[0 if is_open[0] else 1 :].tolist()
+        return tuple(zip(edges[::2], edges[1::2], strict=False))
+
+    def piece(self, value: float) -> tuple[float, float]:
+        """The interval between gaps that is nearest to the value."""
+        ends = [self.lower, *(edge for gap in self.gaps for edge in gap), self.upper]
+        position = 2 * sum(value > (lower + upper) / 2 for lower, upper in self.gaps)
+        return ends[position], ends[position + 1]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data. A distribution that scipy does not know by name is stored as a table of quantiles."""

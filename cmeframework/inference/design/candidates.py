@@ -126,7 +126,7 @@ class Candidates:
             groups = list(firsts[:, None])
         else:
             groups = [rows[np.argsort(table.times[rows])] for rows in table.trajectories().values()]
-            numbers = np.ones(len(groups))
+            numbers = np.ones(len(groups), dtype=np.intp)
         return [
             (
                 Candidate(

@@ -96,7 +96,7 @@ class Profile:
 
     def curve(self, points: int = 200) -> pd.Series:
         """The profile between its computed points."""
-        grid = np.linspace(*self._spline.x[[0, -1]], points)
+        grid = np.linspace(self._spline.x[0], self._spline.x[-1], points)
         index = pd.Index(np.exp(grid) if self._is_positive else grid, name=self.name)
         return pd.Series(self._spline(grid), index, name="log_likelihood")
 

@@ -65,7 +65,7 @@ class RidgeTracer:
         """
         halved = np.maximum(start * (1 - np.eye(len(start)) * self._is_positive / 2), self._ranges.lower)
         heights, slopes = self._function(np.vstack([start, halved]))
-        is_nil = (np.abs(heights[1:] - heights[0]) < HIGHER) & self._is_positive & self._others
+        is_nil = (heights[1:] > heights[0] - HIGHER) & self._is_positive & self._others
         return np.where(is_nil, medians / np.fmax(np.abs(slopes[0]) * medians, 1), 0)
 
     def both_ways(self, start: np.ndarray) -> tuple[ProfilePoint, list[ProfilePoint]]:
@@ -103,7 +103,8 @@ class RidgeTracer:
         return points
 
     def _best_at(self, guess: np.ndarray, curvature: np.ndarray) -> tuple[ProfilePoint, np.ndarray]:
-        others, slopes = self._others, {}
+        others = self._others
+        slopes: dict[bytes, float] = {}
 
         def height(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             places = np.tile(guess, (len(free), 1))

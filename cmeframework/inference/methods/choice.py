@@ -13,14 +13,25 @@ import numpy as np
 
 from cmeframework.engines.registry import carries_parameters
 from cmeframework.errors import CMEWarning, ModelError, SolverError, suggestion
+from cmeframework.inference.methods.cubature import usual_evaluations
 from cmeframework.inference.methods.interface import Fit, Problem
+from cmeframework.inference.methods.last_check import last_check, mass_at_poles, quietly, unaffordable_weight
+from cmeframework.inference.methods.peaks import explore
+from cmeframework.inference.methods.record import Record
 from cmeframework.tt.threads import one_blas_thread
 
 # Each module has a function `fit_<name>`, and is imported on first use.
-_MODULES = {name: f"{__package__}.{name}" for name in ("joint", "cross", "mcmc")}
+_MODULES = {name: f"{__package__}.{name}" for name in ("joint", "cross", "cubature", "mcmc")}
 METHOD_NAMES = tuple(_MODULES)
 
-_MOST_PARAMETERS_FOR_CROSS = 14
+_SEARCHING = ("cross", "cubature", "mcmc")  # they begin with the search for peaks, and share it
+
+# A Gaussian process needs 2 d² points for its quadratic alone, and at 14 the default budget no longer covers
+# it and three rounds. Quasi-random points lose their lead over chains from about five dimensions on.
+_MOST_PARAMETERS_FOR_CROSS, _MOST_PARAMETERS_FOR_CUBATURE = 14, 4
+# Of a whole cubature, in multiply-adds. The first is about the second that "cross" spends on its surrogates
+# and trains. Up to the second, a cubature is worth its wait wherever "cross" misses the aim at all.
+_LITTLE_WORK, _AFFORDABLE_WORK = 1e9, 5e10
 _POOR = 2.0  # "auto" tries the next method after errors of this many times the accuracy aimed at
 
 
@@ -59,9 +70,12 @@ def ranked(allowed: Sequence[str], problem: Problem, engine: str) -> list[str]:
 
     On a list of states, a batch of likelihoods is cheap, and "cross" needs a few hundred. On tensor trains
     each likelihood is a pass of its own, while "joint" serves all parameter values in a few. "mcmc" needs
-    tens of thousands, so it goes first only where there are too many parameters to interpolate.
+    tens of thousands, so it goes first only where there are too many parameters to interpolate. "cubature"
+    needs thousands, and overtakes "cross" once the search has shown them to be cheap.
     """
     order = ["cross", "mcmc"] if len(problem.space) <= _MOST_PARAMETERS_FOR_CROSS else ["mcmc"]
+    if len(problem.space) <= _MOST_PARAMETERS_FOR_CUBATURE:
+        order.insert(1, "cubature")
     if carries_parameters(engine) and problem.courses is not None:
         order.insert(0, "joint")
     return [name for name in order if name in allowed] or list(allowed[:1])
@@ -73,21 +87,69 @@ def first_good_fit(
 ) -> tuple[str, Fit]:
     """Run the methods in turn until one does well. Returns the best, with the others' fate in its stats."""
     fits: dict[str, Fit] = {}
+    ranks: dict[str, tuple[bool, float]] = {}
     outcomes: dict[str, str] = {}
-    for name in methods:
+    waiting, searched = list(methods), Record(problem.log_likelihood, len(problem.space))
+    while waiting:
         try:
-            fits[name] = fit = _function(name)(problem, np.random.default_rng(seed), **options)
+            if waiting[0] in _SEARCHING and problem.landscape is None:
+                problem = _explored(problem, searched, seed)
+            if {"cross", "cubature"} == set(waiting[:2]) and _cubature_work(problem) < _LITTLE_WORK:
+                waiting[:2] = "cubature", "cross"
+            fit, has_passed = _checked_fit(waiting[0], problem, searched, seed, options)
         except (ModelError, SolverError) as error:
-            if name == methods[-1] and not fits:
+            outcomes[waiting.pop(0)] = str(error)
+            if not fits and (
+                not waiting or (waiting[0] in _SEARCHING and _has_failed_search(outcomes, problem))
+            ):
                 raise
-            outcomes[name] = str(error)
             continue
-        outcomes[name] = f"errors: {fit.error}"
-        if fit.error.bulk_excess <= _POOR:
+        name = waiting.pop(0)
+        fits[name], ranks[name] = fit, (not has_passed, fit.error.excess)
+        outcomes[name] = f"errors: {fit.error}" if has_passed else fit.doubts[-1]
+        can_mend = "cubature" in waiting and _cubature_work(problem) < _AFFORDABLE_WORK
+        if has_passed and (fit.error.excess <= 1 if can_mend else fit.error.bulk_excess <= _POOR):
             break
-    best = min(fits, key=lambda name: fits[name].error.excess)
+        if not has_passed and fit.error.bulk_excess <= _POOR and waiting[:1] == ["mcmc"]:
+            break  # chains would rest on the same likelihoods, and see less of a tail
+    best = min(fits, key=ranks.__getitem__)
     del outcomes[best]
     return best, replace(fits[best], stats={**fits[best].stats, "abandoned": outcomes})
+
+
+def _has_failed_search(outcomes: Mapping[str, str], problem: Problem) -> bool:
+    return problem.landscape is None and any(name in _SEARCHING for name in outcomes)
+
+
+def _explored(problem: Problem, record: Record, seed: int) -> Problem:
+    # A stream of its own, so that a method's points owe nothing to the scouts'.
+    landscape = explore(replace(problem, log_likelihood=record), np.random.default_rng([seed, 1]))
+    return replace(problem, landscape=landscape)
+
+
+def _cubature_work(problem: Problem) -> float:
+    return (problem.landscape.work if problem.landscape else np.nan) * usual_evaluations(len(problem.space))
+
+
+def _checked_fit(
+    name: str, problem: Problem, searched: Record, seed: int, options: Mapping[str, Any]
+) -> tuple[Fit, bool]:
+    """A method's fit, and whether it has passed the last check. Wrong likelihoods get it a second run."""
+    record = searched.copy()
+    for is_second_run in (False, True):
+        fit = _function(name)(replace(problem, log_likelihood=record), np.random.default_rng(seed), **options)
+        objection = last_check(problem, fit, record)
+        if is_second_run or not (objection and objection.about_values and problem.fresh_log_likelihood):
+            break
+        record = Record(quietly(problem.fresh_log_likelihood), len(problem.space))
+        problem = replace(problem, start=objection.start, landscape=None, work=lambda: np.nan)
+        problem = _explored(problem, record, seed) if name in _SEARCHING else problem
+    doubts = fit.doubts + unaffordable_weight(problem, record)
+    doubts += () if name == "cubature" else mass_at_poles(problem, fit)
+    stats = {**fit.stats, "redone": True} if is_second_run else fit.stats
+    return replace(
+        fit, stats=stats, doubts=doubts + ((objection.message,) if objection else ())
+    ), not objection
 
 
 def _function(name: str) -> Callable[..., Fit]:

@@ -88,7 +88,7 @@ class _Region:
         self._wider = fit_map(problem.space, WeightedSample.weighted(outline, np.zeros(len(outline))))
         first_round = outline[: (dimension + 1) * (dimension + 2) + 24]
         self._points = np.vstack([self._variables.inverse(peak.maximum.point), first_round])
-        self._values = problem.log_likelihood(self._points)
+        self._values = np.fmax(problem.log_likelihood(self._points), -np.inf)
         self._scales: dict[str, Scales] = {}
         self._learn()
 
@@ -163,7 +163,7 @@ class _Region:
         return log_density
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
-        values = self._problem.log_likelihood(points)
+        values = np.fmax(self._problem.log_likelihood(points), -np.inf)
         self._points, self._values = np.vstack([self._points, points]), np.append(self._values, values)
         return values
 

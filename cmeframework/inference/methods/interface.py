@@ -20,6 +20,7 @@ from cmeframework.progress import progress
 if TYPE_CHECKING:
     from cmeframework.engines.protocol import Settings
     from cmeframework.inference.likelihood.courses import Course
+    from cmeframework.inference.methods.peaks import Landscape
     from cmeframework.inference.posterior.density import Density
     from cmeframework.spaces.parameter_space import ParameterSpace
 
@@ -50,6 +51,10 @@ class Problem:
         `courses` is `None` if the data hold snapshots.
     fresh_log_likelihood
         The same function from a new set-up at each call, with no shortcuts, for a last check.
+    work
+        Gives the multiply-adds that one point of the latest batch took, or NaN if that is unknown.
+    landscape
+        What the search for peaks has found, if it has run.
     """
 
     space: ParameterSpace
@@ -59,10 +64,18 @@ class Problem:
     courses: Sequence[Course] | None = None
     fresh_log_likelihood: LogFunction | None = None
     engine: str = "auto"  # the one that was asked for
+    work: Callable[[], float] = lambda: np.nan
+    landscape: Landscape | None = None
 
     def log_posterior(self, points: np.ndarray) -> np.ndarray:
-        """log(prior × likelihood) at points within the bounds."""
-        return self.space.log_prior(points) + self.log_likelihood(points)
+        """log(prior × likelihood). It is -inf where the solver cannot afford a point.
+
+        The last check warns if such points may hold weight.
+        """
+        logs = self.space.log_prior(points)
+        if (possible := logs > -np.inf).any():
+            logs[possible] += self.log_likelihood(points[possible])
+        return np.fmax(logs, -np.inf)
 
     @contextmanager
     def with_progress(self, expected: int) -> Iterator[Problem]:

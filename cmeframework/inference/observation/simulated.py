@@ -82,7 +82,8 @@ def draw_readings(
     values: Mapping[str, Any] | None = None,
 ) -> dict[str, np.ndarray]:
     """A reading for each row of counts, by column. `values` override the network's, also row by row."""
-    counts, readings = dict(zip(network.species, states.T, strict=True)), {}
+    counts = dict(zip(network.species, states.T, strict=True))
+    readings: dict[str, np.ndarray] = {}
     for observer in observers(observation, network, values or {}):
         amounts, settings = observer.arguments(counts, time)
         amounts = {name: np.broadcast_to(amount, len(states)) for name, amount in amounts.items()}

@@ -17,6 +17,7 @@ from cmeframework.arguments import checked_count, checked_rng
 from cmeframework.errors import CMEError, CMEWarning, DataError, ModelError
 from cmeframework.inference.methods.interface import PosteriorError
 from cmeframework.inference.posterior.chain_density import ChainDensity
+from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.density import Density
 from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
 from cmeframework.inference.posterior.mapped_density import MappedDensity
@@ -29,8 +30,10 @@ from cmeframework.views import html_view
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
 
-_KIND, _VERSION = "posterior", 1
-_FORMS: dict[str, type[Density]] = {form.form: form for form in (SplineDensity, MappedDensity, ChainDensity)}
+_KIND, _VERSION = "posterior", 2  # version 2 adds the form "cubature"
+_FORMS: dict[str, type[Density]] = {
+    form.form: form for form in (SplineDensity, MappedDensity, ChainDensity, CubatureDensity)
+}
 _PLAIN_FIELDS = ("log_evidence", "method", "engine", "seed", "stats", "settings")
 
 
@@ -229,12 +232,13 @@ class Posterior:
         return plots.corner(self, *names, **options)
 
     def save(self, path: PathLike) -> None:
-        """Write an archive of the kind "posterior", version 1.
+        """Write an archive of the kind "posterior", version 2.
 
         Its metadata are `log_evidence`, `error`, `method`, `engine`, `seed`, `stats`, `settings`,
         `warnings`, `network`, `priors`, `form` and `density`. By `form`, its arrays are the cores
         `core_<axis>` ("spline") or `component_<k>_core_<axis>` ("warped"), whose bases and variables
-        `density` describes, or `draws` and `summit` ("chains").
+        `density` describes, `draws` and `summit` ("chains"), or `points`, `log_likelihoods`, `log_weights`
+        and the proposal's `shares`, `centres` and `scales` ("cubature"). Version 1 lacks the last form.
         """
         stored, arrays = self._density.to_archive()
         metadata = {

@@ -286,7 +286,7 @@ def _allowed(rule: Jumps, states: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """The rates (... × states × reactions), without the jumps that a reflecting boundary switches off."""
     if not rule.boxed:
         return rates
-    firing = (rates > 0).any(axis=tuple(range(rates.ndim - 2)))
+    firing = rates.max(axis=tuple(range(rates.ndim - 2)), initial=0) > 0
     return rates * rule.targets(states, firing, StateIndex(states[:0]).add)[1]
 
 

@@ -147,8 +147,8 @@ class _Job:
             log_likelihood = log_likelihood_of_cells(self.integrator, self.table, self.parts)
             if self.integrator.network.counters:  # a cell that is measured once counts from time 0
                 unmeasured = Course((), None, {}, self.label, np.arange(len(data)))
-                found = replace(self, course=unmeasured).estimate(kind, times, keep)
-                return replace(found, log_likelihood=log_likelihood)
+                unread = replace(self, course=unmeasured).estimate(kind, times, keep)
+                return replace(unread, log_likelihood=log_likelihood)
             population = vars(self.integrator.solve(times, keep))
             return StateEstimate(**population, kind=kind, log_likelihood=log_likelihood, data=data)
         asked = np.unique(times).tolist()

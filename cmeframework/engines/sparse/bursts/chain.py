@@ -11,6 +11,7 @@ the states in one vector. A Poisson burst is narrow, and is a jump for each of i
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -193,15 +194,17 @@ class BurstChain:
         self.leaks = Leaks(
             *map(np.concatenate, zip((none, np.empty(0), rows, rows, none), *self._leaks, strict=True))
         )
-        self.boxed, self.lost = (
-            np.bincount(
-                *map(np.concatenate, zip((none, np.empty(0)), *parts, strict=True)), self.nodes
-            ).astype(float)
-            for parts in (self._boxed, [*self._cut, self.leaks[:2]])
-        )
+        self.boxed, self.lost = self._by_node(self._boxed), self._by_node([*self._cut, self.leaks[:2]])
         del self._edges, self._leaks, self._boxed, self._cut
         if self._jumps.is_reflecting:
             self._switch_off_boxed()
+
+    def _by_node(self, parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """The sums of rates that are given with their sources."""
+        totals = np.zeros(self.nodes)
+        for sources, rates in parts:
+            totals += np.bincount(sources, rates, self.nodes)
+        return totals
 
     def _switch_off_boxed(self) -> None:
         """A jump beyond a reflecting boundary does not happen, so its rate comes off its state's total."""

@@ -1,0 +1,273 @@
+"""The posterior of a few parameters, from thousands of cheap likelihoods.
+
+Importance sampling from a mixture q of Student's t laws, on quasi-random points: the integral of f p is the
+mean of f p / q. Nothing is interpolated, so ridges, kinks, gaps and separate peaks need no care of their own.
+The mixture starts on the peaks and outposts of the search. After each round it is fitted to all points so
+far, weighted as in adaptive multiple importance sampling (Cornuet, Marin, Mira and Robert, 2012), and gains
+components where the weights are heaviest. It aims at p times the size of the integrands, so that it also
+covers a long tail that holds little mass but much of the variance.
+
+The answer comes from points that no fit has seen, since the others would bias it. Each component's points
+fall into four even quarters, and the scatter of their sums gives the error. That overstates it, because the
+whole is more even than its quarters are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cmeframework.arguments import checked_count
+from cmeframework.errors import SolverError
+from cmeframework.inference.methods.free_variables import FreeVariables
+from cmeframework.inference.methods.importance import flattened
+from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
+from cmeframework.inference.methods.peaks import Landscape, explore
+from cmeframework.inference.posterior.cubature_density import CubatureDensity
+from cmeframework.inference.posterior.student_mixture import StudentMixture
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
+
+_STANDARD_ERRORS = 2.5  # in a reported error
+_PARTS = 4
+_GOOD_FIT = 0.5  # the effective share of a round's points at which more components no longer pay
+_POOR_FIT = 0.2  # below this, weights are too uneven to show their own error
+_MOST_PILOTS = 12  # the mixture can double its extent in each
+_WIDENING = 1.2  # of the fitted scale matrices: a proposal that is too narrow costs more than one too wide
+_EM_STEPS = 5
+_DEPTH = 14.0  # below the top, a place adds less than a millionth to the variance, for each peak's width
+_MARGIN = 1.5  # in the free variables, by which a round may pass the highest rate that has mattered so far
+
+
+def usual_evaluations(dimension: int) -> int:
+    """About how many likelihoods a fit takes."""
+    return 8 * _pilot_size(dimension)
+
+
+def fit_cubature(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 100_000) -> Fit:
+    """Integrate until the accuracy aimed at is reached, or about `max_evaluations` likelihoods are spent."""
+    checked_count("max_evaluations", max_evaluations)
+    with problem.with_progress(expected=usual_evaluations(len(problem.space))) as problem:
+        landscape = explore(problem, rng)
+        cubature = _Cubature(problem, landscape, rng)
+        final, error = cubature.run(max_evaluations)
+    density = CubatureDensity(
+        problem.space, final.mixture, final.points, final.log_likelihoods, final.log_weights
+    )
+    stats = {
+        "peaks": len(landscape.peaks),
+        "components": len(final.mixture.shares),
+        "points": len(final.points),
+        "effective_points": final.sample.resolution,
+    }
+    return Fit(density, final.sample.log_mean_weight, error, stats)
+
+
+def _pilot_size(dimension: int) -> int:
+    """Enough to fit a few dozen numbers for one parameter, and a few hundred for three."""
+    return 128 * 2 ** min(dimension - 1, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """Points drawn from one mixture, in blocks of `counts`. `heights` is the log density of `free`."""
+
+    mixture: StudentMixture
+    counts: np.ndarray
+    free: np.ndarray
+    points: np.ndarray
+    log_likelihoods: np.ndarray
+    heights: np.ndarray
+    log_weights: np.ndarray
+
+    @cached_property
+    def sample(self) -> WeightedSample:
+        return WeightedSample.weighted(self.points, self.log_weights)
+
+    def extended(self, other: _Round) -> _Round:
+        names = ("counts", "free", "points", "log_likelihoods", "heights", "log_weights")
+        return _Round(self.mixture, *(np.concatenate([getattr(self, x), getattr(other, x)]) for x in names))
+
+    @cached_property
+    def error(self) -> PosteriorError:
+        weights, scores = self.sample.weights[:, None], _scores(self.points, self.sample)
+        terms = np.hstack([weights * scores, weights * (scores**2 - 1) / 2, weights])
+        sizes = np.repeat(self.counts // _PARTS, _PARTS)
+        sums = np.add.reduceat(terms, sizes.cumsum() - sizes).reshape(len(self.counts), _PARTS, -1)
+        errors = _STANDARD_ERRORS * np.sqrt(_PARTS * sums.var(axis=1, ddof=1).sum(axis=0))
+        mean, std = errors[:-1].reshape(2, -1).max(axis=1).tolist()
+        return PosteriorError(mean, std, float(errors[-1]))
+
+
+def _scores(points: np.ndarray, sample: WeightedSample) -> np.ndarray:
+    return ((points - sample.mean) / np.sqrt(sample.covariance.diagonal() + 1e-300)).clip(-1e60, 1e60)
+
+
+def _log_emphasis(points: np.ndarray, sample: WeightedSample) -> np.ndarray:
+    """The size of the integrands 1, z and (z² - 1) / 2, to which the best proposal is proportional."""
+    return np.log1p((_scores(points, sample) ** 2).max(axis=1) / 2)
+
+
+class _Cubature:
+    def __init__(self, problem: Problem, landscape: Landscape, rng: np.random.Generator) -> None:
+        self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space)
+        self._dimension = len(problem.space)
+        self._rates = np.array([prior.lower >= 0 for prior in problem.space.priors])
+        places = landscape.peaks + landscape.outposts
+        shares = np.array(
+            [1 / len(landscape.peaks)] * len(landscape.peaks) + [0.5 / len(places)] * len(landscape.outposts)
+        )
+        self._mixture = StudentMixture(
+            shares / shares.sum(),
+            np.array([place.maximum.point for place in places]),
+            np.array([_WIDENING * place.axes @ place.axes.T for place in places]),
+        )
+        widths = np.linalg.norm([place.axes for place in places], axis=2)
+        self._extent = (
+            (self._mixture.centres - widths).min(axis=0),
+            (self._mixture.centres + widths).max(axis=0),
+        )
+        self._rounds: list[_Round] = []
+        self._log_drawn = np.empty(0)  # of all rounds' mixtures, each times its number of points
+        self._spent = 0
+
+    def run(self, budget: int) -> tuple[_Round, PosteriorError]:
+        pilot = _pilot_size(self._dimension)
+        size, efficiency, results = pilot, 0.0, []
+        while True:
+            latest, is_fenced = self._round(*self._mixture.in_counts(size))
+            if latest is None:
+                if self._spent > budget or len(self._rounds) > _MOST_PILOTS:
+                    raise SolverError(
+                        "The posterior is zero at all points drawn about its peak. Try method='mcmc'."
+                    )
+                self._mixture = StudentMixture(
+                    self._mixture.shares, self._mixture.centres, self._mixture.scales / 16
+                )
+                continue
+            # A near miss is cheaper to mend with more points than with another mixture.
+            while size > pilot and not is_fenced and 1 < latest.error.excess < 1.6 and self._spent < budget:
+                counts = latest.counts[: len(latest.mixture.shares)]
+                more, is_fenced = self._round(latest.mixture, counts)
+                latest = latest.extended(more) if more else latest
+            pooled = self._pooled()
+            before, efficiency = efficiency, self._efficiency(latest, pooled)
+            error = _larger(latest.error, _difference(latest.sample, pooled))
+            results.append((latest, error))
+            if size > pilot and not is_fenced and error.excess <= 1:
+                return results[-1]
+            if self._spent + pilot > budget:
+                return results[-1]
+
+            self._adapt(pooled, grow=efficiency < _GOOD_FIT)
+            has_settled = efficiency > _GOOD_FIT or _POOR_FIT < efficiency < 1.15 * before
+            if size > pilot or (has_settled and not is_fenced) or len(results) >= _MOST_PILOTS:
+                # Errors fall a little faster than for random points, whose power would be 2.
+                wanted = 1.2 * len(latest.points) * latest.error.excess**1.6
+                size = int(np.clip(wanted, 4 * pilot, max(8 * pilot, 2 * size)))
+            size = min(size, max(budget - self._spent, pilot))
+
+    def _round(self, mixture: StudentMixture, counts: np.ndarray) -> tuple[_Round | None, bool]:
+        """A new round, unless all its weights are zero, and whether the fence may have cut off weight."""
+        free = mixture.draw(counts, self._rng)
+        points, (lower, upper) = self._variables.inverse(free), self._extent
+        log_priors = self._problem.space.log_prior(points) + self._variables.log_slopes(free).sum(axis=1)
+        # Long tails reach rates so high that they would cost more than all the rest.
+        floor = lower - np.where(self._rates, 3 * (upper - lower), 0) - _MARGIN
+        asked = (log_priors > -np.inf) & ((free > floor) & (free < upper + _MARGIN)).all(axis=1)
+        if self._rounds:
+            last = self._rounds[-1]
+            at_best = np.nanmax(last.log_likelihoods) + log_priors + _log_emphasis(points, last.sample)
+            asked &= at_best > last.heights.max() - _DEPTH
+        log_likelihoods = np.full(len(points), np.nan)
+        if asked.any():
+            log_likelihoods[asked] = np.fmax(self._problem.log_likelihood(points[asked]), -np.inf)
+        self._spent += len(points)
+        heights = np.fmax(log_likelihoods + log_priors, -np.inf)
+        if heights.max() == -np.inf:
+            return None, False
+        latest = _Round(
+            mixture, counts, free, points, log_likelihoods, heights, heights - mixture.log_density(free)
+        )
+
+        earlier = np.vstack([free[:0], *(each.free for each in self._rounds)])
+        self._rounds.append(latest)
+        own = [np.log(len(each.free)) + each.mixture.log_density(free) for each in self._rounds[:-1]]
+        own.append(np.log(len(free)) + mixture.log_density(free))
+        if len(earlier):
+            self._log_drawn = np.logaddexp(self._log_drawn, np.log(len(free)) + mixture.log_density(earlier))
+        self._log_drawn = np.append(self._log_drawn, np.logaddexp.reduce(own))
+
+        depths = (
+            max(each.heights.max() for each in self._rounds) - heights - _log_emphasis(points, latest.sample)
+        )
+        reached = free[depths < _DEPTH]
+        self._extent = np.vstack([lower, reached]).min(axis=0), np.vstack([upper, reached]).max(axis=0)
+        weighty = free[depths < _DEPTH / 2]
+        return latest, bool(((weighty < floor + _MARGIN / 2) | (weighty > upper + _MARGIN / 2)).any())
+
+    def _pooled(self) -> WeightedSample:
+        heights = np.concatenate([each.heights for each in self._rounds])
+        log_weights = heights - self._log_drawn + np.log(len(heights))
+        return WeightedSample.weighted(np.vstack([each.points for each in self._rounds]), log_weights)
+
+    def _efficiency(self, latest: _Round, pooled: WeightedSample) -> float:
+        log_weights = latest.log_weights + _log_emphasis(latest.points, pooled)
+        return WeightedSample.weighted(latest.points, log_weights).resolution / len(log_weights)
+
+    def _adapt(self, pooled: WeightedSample, grow: bool) -> None:
+        free = np.vstack([each.free for each in self._rounds])
+        heights = np.concatenate([each.heights for each in self._rounds]) + _log_emphasis(
+            pooled.points, pooled
+        )
+        kept = heights > -np.inf
+        # Weights that a few points dominate are flattened, so that the mixture moves toward them by degrees.
+        target = flattened(
+            free[kept], (heights - self._log_drawn)[kept], min(20 * self._dimension, kept.sum() / 2)
+        )
+        heavy = target.weights > 0.01 / len(target.weights)
+        points, weights, mixture = target.points[heavy], target.weights[heavy], self._mixture
+        most = 8 * self._dimension
+        if grow:
+            room = min(most, target.resolution / (10 * self._dimension)) - len(mixture.shares)
+            mixture = _grown(mixture, points, weights, heights[kept][heavy], int(np.clip(room, 2, most // 3)))
+        mixture = mixture.refitted(points, weights, _EM_STEPS)
+        order = np.argsort(-mixture.shares)[: min(most, np.sum(mixture.shares > 1e-3))]
+        self._mixture = StudentMixture(
+            mixture.shares[order] / mixture.shares[order].sum(),
+            mixture.centres[order],
+            _WIDENING * mixture.scales[order],
+        )
+
+
+def _grown(
+    mixture: StudentMixture, points: np.ndarray, weights: np.ndarray, heights: np.ndarray, count: int
+) -> StudentMixture:
+    """With new components where the mixture adds most to the variance, half the size of their neighbours."""
+    terms = mixture.terms(points)
+    needs = WeightedSample.weighted(
+        np.arange(len(points)), np.log(weights) + heights - np.log(terms.sum(axis=0) + 1e-300)
+    )
+    rows = np.unique(needs.thinned(count))
+    return StudentMixture(
+        np.append(0.7 * mixture.shares, np.full(len(rows), 0.3 / len(rows))),
+        np.vstack([mixture.centres, points[rows]]),
+        np.concatenate([mixture.scales, mixture.scales[terms[:, rows].argmax(axis=0)] / 4]),
+    )
+
+
+def _difference(latest: WeightedSample, pooled: WeightedSample) -> PosteriorError:
+    """Earlier rounds may have met weight that the latest has missed. Their evidence is biased low."""
+    widths = [np.sqrt(each.covariance.diagonal() + 1e-300) for each in (latest, pooled)]
+    return PosteriorError(
+        float(np.max(np.abs(latest.mean - pooled.mean) / widths[1])),
+        float(np.max(np.abs(widths[0] / widths[1] - 1))),
+        max(pooled.log_mean_weight - latest.log_mean_weight, 0),
+    )
+
+
+def _larger(first: PosteriorError, second: PosteriorError) -> PosteriorError:
+    return PosteriorError(
+        max(first.mean, second.mean), max(first.std, second.std), max(first.log_evidence, second.log_evidence)
+    )

@@ -1,0 +1,58 @@
+"""March outward from a peak for as long as the posterior may still matter.
+
+The curvature at the top says nothing of plateaus and long tails, and is wrong at a kink. A far region at
+z standard deviations adds its mass times z² to the variance, so a ray ends only where the likelihood is too
+low for all that the prior and z² can add further on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmeframework.inference.methods.free_variables import FreeVariables
+from cmeframework.inference.methods.interface import Problem
+
+_RUNGS = 12
+_FIRST_RUNG, _GROWTH = 2.2, 2.5  # in standard deviations; a normal law has fallen by 15 at the second rung
+_LONGEST_RISE = 1.5  # of a free variable between two rungs: the cost of a likelihood grows with its rates
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Arrays (rays, rungs). `heights` is -inf where a ray had ended, and `emphasis` is log(1 + z²)."""
+
+    points: np.ndarray
+    distances: np.ndarray  # in lengths of the ray's direction
+    heights: np.ndarray
+    emphasis: np.ndarray
+
+
+def march(problem: Problem, top: np.ndarray, height: float, directions: np.ndarray, depth: float) -> Rays:
+    """Follow each row of `directions`, one standard deviation long, both ways, to `depth` below the top."""
+    variables, directions = FreeVariables(problem.space), np.vstack([directions, -directions])
+    rates = np.array([prior.lower >= 0 for prior in problem.space.priors])
+    rises = np.where(rates, directions, np.abs(directions)).max(axis=1).clip(min=1e-12)
+    lengths = _FIRST_RUNG * np.diff(_GROWTH ** np.arange(_RUNGS), prepend=0)
+    distances = np.minimum(lengths, _LONGEST_RISE / rises[:, None]).cumsum(axis=1)
+    free = top + distances[..., None] * directions[:, None]
+
+    points, centre = variables.inverse(free), variables.inverse(top)
+    widths = np.abs(variables.inverse(top + directions) - centre).max(axis=0) + 1e-300
+    emphasis = 2 * np.log(np.hypot(1, (np.abs(points - centre) / widths).max(axis=2)))
+    log_slopes = variables.log_slopes(free).sum(axis=2)
+    weights = problem.space.log_prior(points) + log_slopes
+    best_ahead = np.maximum.accumulate((weights + emphasis)[:, ::-1], axis=1)[:, ::-1]
+
+    heights, going = np.full(distances.shape, -np.inf), np.ones(len(directions), dtype=bool)
+    for first in range(0, _RUNGS, 2):
+        rungs = (going, slice(first, first + 2))
+        heights[rungs] = problem.log_posterior(points[rungs].reshape(-1, len(top))).reshape(-1, 2)
+        heights[rungs] += log_slopes[rungs]
+        last, ahead = first + 1, best_ahead[:, min(first + 2, _RUNGS - 1)]
+        with np.errstate(invalid="ignore"):
+            going &= heights[:, last] - weights[:, last] + ahead > height - depth
+        if not going.any():
+            break
+    return Rays(free, distances, heights, emphasis)
