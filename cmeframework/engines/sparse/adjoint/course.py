@@ -22,15 +22,16 @@ from cmeframework.parallel import on_workers, thread_count
 if TYPE_CHECKING:
     from cmeframework.engines.protocol import Settings
     from cmeframework.engines.sparse.batched.intervals import FactoredPropensities
-    from cmeframework.engines.sparse.batched.start import Start
-    from cmeframework.engines.sparse.courses.projection import ObservationUpdate, Projection
+    from cmeframework.engines.sparse.courses.projection import Projection
+    from cmeframework.engines.sparse.courses.start import CourseStart
+    from cmeframework.engines.sparse.courses.update import ObservationUpdate
 
 
 class CourseSlopes:
     """The backward pass on one projection."""
 
     def __init__(
-        self, settings: Settings, names: Sequence[str], start: Start, projection: Projection
+        self, settings: Settings, names: Sequence[str], start: CourseStart, projection: Projection
     ) -> None:
         self._settings, self._names, self._start, self._updates = (
             settings,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,10 @@ from cmeframework.engines.sparse.batched.intervals import FactoredPropensities
 from cmeframework.engines.sparse.batched.kernels import MOST_TICKS, advance, sliced
 from cmeframework.engines.sparse.batched.lanes import LANES, to_lanes
 from cmeframework.engines.sparse.batched.points import Points
+from cmeframework.engines.sparse.batched.resolvents import fastest_exits
+from cmeframework.engines.sparse.batched.triangular import TriangularGenerator
 from cmeframework.errors import TooLargeError
 from cmeframework.spaces.state_index import StateIndex
-
-if TYPE_CHECKING:
-    from scipy.sparse import coo_array
 
 _MOST_WORK = 3e8  # jumps followed in one kernel call
 _STIFF_TICKS = 20_000  # a lane that needs more in one piece, and more than _MOST_WORK, is stiff
@@ -70,20 +69,34 @@ class BatchedGenerator:
         return np.repeat(np.arange(len(self._counts)), list(map(len, self._counts)))
 
     def pieces(self, points: Points, knots: np.ndarray, failed: np.ndarray) -> Iterator[Piece]:
-        """The pieces between `knots`. Lanes with a rate that is not valid are marked as `failed`."""
-        if knots[0] == knots[-1]:
+        """The pieces between `knots`, which may have a column for each point.
+
+        Lanes with a rate that is not valid are marked as `failed`.
+        """
+        knots = knots.reshape(len(knots), -1)
+        steps = (knots[1:] - knots[:-1]).reshape(len(knots) - 1, -1, min(knots.shape[1], LANES))
+        if not steps.any():
             return
         if not self.factored.varying:
-            yield Piece(self.table(points, failed), np.where(failed, 0, knots[-1] - knots[0]))
+            yield Piece(self.table(points, failed), np.where(failed, 0, steps.sum(axis=0)))
             return
         block = max(_TABLE_ENTRIES // (len(points) * max(sum(map(len, self._counts)), 1)), 1)
-        for first in range(0, len(knots) - 1, block):
-            lengths = np.diff(some := knots[first : first + block + 1])
-            nodes, invalid = self._tables(points, (some[:-1, None] + lengths[:, None] * magnus.NODES).ravel())
-            failed |= invalid | self._invalid
+        for first in range(0, len(steps), block):
+            some, lengths = knots[first : first + block + 1, None], steps[first : first + block]
+            times = some[:-1] + (some[1:] - some[:-1]) * magnus.NODES[:, None]
+            nodes, invalid = self._tables(points, times.reshape(-1, knots.shape[1]))
+            failed |= (invalid | self._invalid) & lengths.any(axis=0)
             halves = np.maximum(magnus.MIXTURES @ nodes.reshape(len(lengths), 2, -1), 0).reshape(nodes.shape)
-            for table, length in zip(halves, np.repeat(lengths / 2, 2), strict=True):
+            for table, length in zip(halves, np.repeat(lengths / 2, 2, axis=0), strict=True):
                 yield Piece(table, np.where(failed, 0, length))
+
+    def ticks(self, piece: Piece) -> np.ndarray:
+        """For each chunk and lane, the piece's length times the highest exit rate."""
+        return fastest_exits((self.sources, self.channels, self.shapes), piece.table) * piece.duration
+
+    @cached_property
+    def triangular(self) -> TriangularGenerator | None:
+        return TriangularGenerator.of(self)
 
     def table(self, points: Points, failed: np.ndarray) -> np.ndarray:
         """The channels' scales at time 0."""
@@ -121,20 +134,18 @@ class BatchedGenerator:
             pass
         return (start + sums * MOST_TICKS**0.5)[0, :-1]
 
-    def visits(self, start: np.ndarray, end: np.ndarray, pieces: list[Piece], cutoff: float) -> np.ndarray:
+    def visits(self, start: np.ndarray, message: np.ndarray, piece: Piece, cutoff: float) -> np.ndarray:
         """States × lanes, for one chunk: how many ticks a path spends in each state, on average.
 
-        Paths begin in the distribution `start`, and are weighed by `end` at their last state.
+        Paths begin in the distribution `start`, and are weighed by `message`, which is carried back in place.
         """
-        if not pieces:
-            return (start * end)[0, :-1] / overlap(start, end)
-        visits, behind = np.zeros_like(start[0]), end.copy()
-        for table, duration, ahead, ticks in reversed(list(self._steps(start, pieces, cutoff, _NO_SUMS))):
-            blocks = 2 + int(ticks**0.5 / 2)
+        visits = np.zeros_like(start[0])
+        for table, duration, ahead, ticks in reversed(list(self._steps(start, [piece], cutoff, _NO_SUMS))):
+            blocks = 2 + int(ticks**0.5 / 2)  # each about as long as the number of ticks is uncertain
             powers, partial = np.zeros((2, blocks, *visits.shape))
             advance(*self._forward, table, duration.copy(), cutoff, ahead.copy(), powers, True)
-            advance(*self._backward, table, duration, cutoff, behind, partial, False)
-            visits += np.einsum("bil,bil->il", powers, partial) / overlap(ahead, behind)
+            advance(*self._backward, table, duration, cutoff, message, partial, False)
+            visits += np.einsum("bil,bil->il", powers, partial) / overlap(ahead, message)
         return visits[:-1]
 
     def _steps(
@@ -142,7 +153,7 @@ class BatchedGenerator:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
         """Cut the pieces into steps of one kernel call: their tables, durations, starts and ticks."""
         for piece in pieces:
-            speeds = (self._exit_matrix @ piece.table[0]).max(axis=0, initial=1e-300)
+            speeds = fastest_exits((self.sources, self.channels, self.shapes), piece.table) + 1e-300
             count = min(
                 int((speeds * piece.duration).max() / MOST_TICKS * 1.001) + 1,
                 int(self._most_calls),
@@ -157,14 +168,6 @@ class BatchedGenerator:
     @property
     def _most_calls(self) -> float:
         return max(_STIFF_TICKS, _MOST_WORK / (len(self.shapes) + len(self) + 100)) / MOST_TICKS
-
-    @cached_property
-    def _exit_matrix(self) -> coo_array:
-        from scipy.sparse import coo_array
-
-        return coo_array(
-            (self.shapes, (self.sources, self.channels)), shape=(len(self), sum(map(len, self._counts)))
-        )
 
     @cached_property
     def _forward(self) -> tuple[np.ndarray, ...]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from sympy import Expr, Mul
@@ -44,15 +45,37 @@ class FactoredPropensities:
     def scales_at(
         self, reaction: int, counts: np.ndarray, values: Mapping[str, np.ndarray], times: np.ndarray
     ) -> np.ndarray:
-        """A reaction's scale, in a shape that broadcasts to times × rows of its entangled counts × points."""
+        """A reaction's scale, in a shape that broadcasts to times × rows of its entangled counts × points.
+
+        `times` may have a column for each point.
+        """
         columns = {self.network.species[k]: counts[:, [j]] for j, k in enumerate(self.entangled[reaction])}
         return formula.evaluate(
-            self.scales[reaction], {**self.network.parameters, **values, **columns}, times[:, None, None]
+            self.scales[reaction],
+            {**self.network.parameters, **values, **columns},
+            times.reshape(len(times), 1, -1),
         )
+
+    def curves(self, states: np.ndarray, points: Points, times: np.ndarray) -> np.ndarray:
+        """The scales that vary, as rows over `times`: for these points, at a few of these states."""
+        some = states[:: len(states) // 4 + 1]
+        scales = (self.scales_at(r, some[:, ks], points.values, times) for r, ks in enumerate(self.entangled))
+        return np.concatenate([x.reshape(len(times), -1).T for x in scales if x.ndim == 3])
 
     def successors(self, states: np.ndarray, locate: Callable[..., np.ndarray]) -> np.ndarray:
         """The states that one jump leads to, numbered by a `StateIndex`'s `add` or `find`."""
         return self.jumps.targets(states, self.shapes_at(states) > 0, locate)[0]
+
+
+class Leg(NamedTuple):
+    """A time without a switch, and the events at its end with the lanes in which each happens.
+
+    The `knots` may have a column for each lane, which is constant where the lane has no such leg.
+    """
+
+    factored: FactoredPropensities
+    knots: np.ndarray
+    events: tuple[tuple[Reset, list[int]], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -67,6 +90,13 @@ class Stage:
     def end(self) -> float:
         return float(self.knots[-1])
 
+    def legs(self, points: Points) -> list[Leg]:
+        """The times without a switch in which these points cross the stage."""
+        return [Leg(self.factored, self.knots)]
+
+    def varies(self, points: Points) -> bool:
+        return any(leg.factored.varying for leg in self.legs(points))
+
     def landing(self, states: np.ndarray) -> np.ndarray:
         """Where the event at the end puts these states."""
         return states if self.reset is None else self.reset.apply(states)
@@ -77,20 +107,13 @@ class Stage:
 
     def resolving(self, points: Points, states: np.ndarray) -> Stage:
         """The same with knots that resolve the rates of these points, at a few of these states."""
-        factored, some = self.factored, states[:: len(states) // 4 + 1]
-        if not factored.varying or self.knots[0] == self.end:
+        if not self.factored.varying or self.knots[0] == self.end:
             return self
+        return self.with_knots_for(partial(self.factored.curves, states, points))
 
-        def curves(times: np.ndarray) -> np.ndarray:
-            scales = (
-                factored.scales_at(r, some[:, ks], points.values, times)
-                for r, ks in enumerate(factored.entangled)
-            )
-            return np.concatenate([x.reshape(len(times), -1).T for x in scales if x.ndim == 3])
-
-        return replace(
-            self, knots=np.union1d(self.knots, magnus.resolving_knots(curves, self.knots[0], self.end))
-        )
+    def with_knots_for(self, curves: Callable[[np.ndarray], np.ndarray]) -> Stage:
+        knots = magnus.resolving_knots(curves, self.knots[0], self.end)
+        return replace(self, knots=np.union1d(self.knots, knots))
 
 
 def stages_until(jumps: Jumps, names: Sequence[str], stops: Sequence[float]) -> list[Stage]:

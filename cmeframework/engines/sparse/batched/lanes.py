@@ -117,6 +117,22 @@ def plus(typing: Any, left: Any, right: Any) -> Any:
 
 
 @_operation
+def minus(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fsub(*arguments, flags=["contract"])
+
+    return _VECTOR(left, right), generate
+
+
+@_operation
+def over(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(*arguments)
+
+    return _VECTOR(left, right), generate
+
+
+@_operation
 def larger(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cmeframework.engines.protocol import Settings
 from cmeframework.engines.sparse.batched.lanes import LANES
+
+if TYPE_CHECKING:
+    from cmeframework.engines.sparse.batched.intervals import Leg
 
 
 class Points:
@@ -19,6 +23,9 @@ class Points:
         self.rows = points[np.minimum(np.arange(-(-self.count // LANES) * LANES), self.count - 1)]
         self.values = dict(zip(names, np.ascontiguousarray(self.rows.T), strict=True))
         self.tables: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}  # rates that many stages share
+        self.legs: dict[
+            Hashable, list[list[Leg]]
+        ] = {}  # by timetable, where the points have their own switch times
 
     def __len__(self) -> int:
         return len(self.rows)

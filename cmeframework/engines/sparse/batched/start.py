@@ -30,11 +30,11 @@ class FixedStart:
     def __init__(self, settings: Settings, depth: float) -> None:
         self._settings, self._depth = settings, depth
         start = SparseEngine(replace(settings, tol=depth)).start()
-        self.states, self._column = start.states, start.probabilities[:, None]
+        self.states, self.probabilities = start.states, start.probabilities
 
     def vectors(self, points: Points, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities of `states` (chunk, state, lane), and what each point's law leaves out."""
-        return np.tile(self._column, (len(points) // LANES, 1, LANES)), np.zeros(len(points))
+        return np.tile(self.probabilities[:, None], (len(points) // LANES, 1, LANES)), np.zeros(len(points))
 
     def covering(self, points: Points, depth: float) -> FixedStart:
         """A start that leaves out less than `depth` at these points."""

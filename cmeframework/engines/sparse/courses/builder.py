@@ -20,9 +20,18 @@ from cmeframework.engines.sparse.batched.generator import check_memory
 from cmeframework.engines.sparse.batched.intervals import FactoredPropensities, stages_until
 from cmeframework.engines.sparse.batched.lanes import LANES
 from cmeframework.engines.sparse.batched.points import Points
-from cmeframework.engines.sparse.batched.start import Start, lane_start, restored_start
+from cmeframework.engines.sparse.batched.start import FixedStart, Start, lane_start, restored_start
 from cmeframework.engines.sparse.courses.projection import Occupancy, Projection
-from cmeframework.engines.sparse.courses.state_sets import LOOSEST_CUTOFF, RIM, StateSets, Support
+from cmeframework.engines.sparse.courses.start import CourseStart, InferredStart, inferred_starts
+from cmeframework.engines.sparse.courses.state_sets import (
+    DEEPEST_CUTOFF,
+    LOOSEST_CUTOFF,
+    RIM,
+    StateSets,
+    Support,
+)
+from cmeframework.engines.sparse.courses.timetable import Timetable, moving_parameters
+from cmeframework.model import formula
 from cmeframework.parallel import in_threads, thread_count
 from cmeframework.spaces.jumps import Jumps
 
@@ -36,19 +45,23 @@ class ProjectionBuilder:
 
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
         self._settings, self._names, self._threads = settings, names, thread_count(settings.threads)
-        self._stages = stages_until(Jumps(settings.space), names, [reading.time for reading in readings])
+        times, self._inferred = [reading.time for reading in readings], inferred_starts(settings, names)
+        is_moving = moving_parameters(settings.space.network, names)
+        self.timetable = Timetable(settings, names, times) if is_moving else None
+        self._stages = (
+            self.timetable.stages() if self.timetable else stages_until(Jumps(settings.space), names, times)
+        )
         by_time = {reading.time: reading for reading in readings}
         self._readings = [by_time.get(stage.end) for stage in self._stages]
 
     def projections(self, sets: StateSets) -> tuple[Projection, Projection]:
-        """The whole projection, and its core, which also has longer steps and shorter series."""
-        return self._projection(sets, 2), self._projection(sets.core(), 1)
+        """The whole projection, and its core, which also has longer steps and rougher sums."""
+        return self._projection(sets, 2), self._projection(sets.core(), 1, RIM)
 
     def restored(self, saved: Saved) -> StateSets:
         """The sets that were saved."""
-        return StateSets.restored(
-            saved, restored_start(self._settings, self._names, saved["start"]), self._stages
-        )
+        start = self._with_inferred_counts(restored_start(self._settings, self._names, saved["start"]))
+        return _starting_anywhere(StateSets.restored(saved, start, self._stages))
 
     @property
     def stage_ends(self) -> list[float]:
@@ -63,29 +76,34 @@ class ProjectionBuilder:
                 Support.untried(tape.states() if tape else listed(stop.filtered, self._settings).states)
             )
             cutoffs.append(min(tape.cutoff, LOOSEST_CUTOFF) if tape else LOOSEST_CUTOFF)
+        start, parts = self._with_inferred_counts(self._start), np.ones(len(cutoffs), dtype=np.int64)
         return StateSets(
-            self._start, min(cutoffs) * LOOSEST_CUTOFF, self._stages, supports, np.array(cutoffs)
+            start, min(cutoffs) * LOOSEST_CUTOFF, self._stages, supports, np.array(cutoffs), parts
         )
 
     def widened(
-        self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray
+        self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray, neighbours: np.ndarray
     ) -> tuple[StateSets, np.ndarray]:
         """Sets whose core misses about `allowed` of each pilot's likelihood, and those log-likelihoods.
 
-        The states around the needed ones are tried until they add too little.
+        The states around the needed ones are tried until they add too little. Where initial counts are
+        inferred, a pilot also stands in for those of the points `neighbours` that start near it.
         """
-        points = Points(self._names, pilots)
+        points, others = Points(self._names, pilots), Points(self._names, neighbours)
         allowed = np.append(allowed, np.full(LANES - len(allowed), np.inf))
         stages = [x.resolving(points, y.states) for x, y in zip(sets.stages, sets.supports, strict=True)]
         past = sets = replace(sets, stages=stages)
         layers, logs = int(all(x.need.all() for x in sets.supports)), np.full(LANES, -np.inf)
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            trial, occupancy = self._surveyed(sets, points, layers)
+            trial, occupancy = self._surveyed(sets, points, others, layers)
             if not (occupancy.log_likelihoods > -np.inf).any():
-                return replace(past, start=trial.start), occupancy.log_likelihoods[: len(pilots)]
+                return _starting_anywhere(replace(past, start=trial.start)), occupancy.log_likelihoods[
+                    : len(pilots)
+                ]
             sets = trial.judged(occupancy, allowed, past)
             added = sets.unsearched_visits(occupancy)
             deep = (sets.cutoffs > trial.cutoffs / RIM).all() and sets.start_depth > trial.start_depth / RIM
+            deep &= np.array_equal(sets.parts, trial.parts)
             if (layers and deep and (added <= allowed).all()) or not rounds_left:
                 break
             least = sets.least_need()
@@ -99,7 +117,9 @@ class ProjectionBuilder:
         sets = self._each_support(
             sets, lambda support, factored: support.trimmed(factored, self._sideways, least)
         )
-        return self._with_enough_steps(sets, points, allowed), occupancy.log_likelihoods[: len(pilots)]
+        return self._with_enough_steps(_starting_anywhere(sets), points, allowed), occupancy.log_likelihoods[
+            : len(pilots)
+        ]
 
     @cached_property
     def _start(self) -> Start:
@@ -107,13 +127,22 @@ class ProjectionBuilder:
 
     @cached_property
     def _sideways(self) -> np.ndarray:
-        """A step up and down in each species that starts at random and is part of a conserved sum."""
+        """A step up and down in each count whose start is inferred, or random and part of a conserved sum."""
         states, network = self._start.states, self._settings.space.network
         chosen = (states != states[:1]).any(axis=0) & np.any(network.conserved_sums, axis=0)
+        chosen[self._inferred] = True
         steps = np.eye(len(network.species), dtype=np.int64)[chosen]
         return np.vstack([steps, -steps])
 
-    def _surveyed(self, sets: StateSets, points: Points, layers: int) -> tuple[StateSets, Occupancy]:
+    def _with_inferred_counts(self, start: Start) -> CourseStart:
+        if not self._inferred:
+            return start
+        assert isinstance(start, FixedStart), "a stationary start with inferred counts is filtered alone"
+        return InferredStart(self._settings.space.network, start, self._inferred, start.states)
+
+    def _surveyed(
+        self, sets: StateSets, points: Points, others: Points, layers: int
+    ) -> tuple[StateSets, Occupancy]:
         """The sets with more states and longer series, and the pilots' paths in it."""
         trial = self._each_support(
             sets, lambda support, factored: support.dilated(factored, self._sideways, layers)
@@ -121,8 +150,10 @@ class ProjectionBuilder:
         trial = replace(
             trial, cutoffs=sets.cutoffs / RIM, start=sets.start.covering(points, sets.start_depth)
         )
-        start = trial.start.vectors(points, points.flags())[0]
-        return trial, self._projection(trial, 2).occupancy(start, points, self._threads)
+        trial = _starting_anywhere(trial)
+        shared = replace(trial.start, neighbours=others) if isinstance(trial.start, InferredStart) else None
+        start = (shared or trial.start).vectors(points, points.flags())[0]
+        return trial, self._projection(trial, 2).occupancy(start, points)
 
     def _each_support(
         self, sets: StateSets, change: Callable[[Support, FactoredPropensities], Support]
@@ -135,17 +166,16 @@ class ProjectionBuilder:
             ),
         )
 
-    def _projection(self, sets: StateSets, division: int) -> Projection:
+    def _projection(self, sets: StateSets, division: int, excess: float = 1.0) -> Projection:
         check_memory(self._settings, [len(support) for support in sets.supports])
         stages = [stage.divided(sets.division * division) for stage in sets.stages]
         supports = [support.states for support in sets.supports]
-        return Projection.through(
-            sets.start.states, stages, self._readings, supports, sets.cutoffs, self._threads
-        )
+        steps = np.maximum(sets.cutoffs, DEEPEST_CUTOFF), sets.parts, excess
+        return Projection.through(sets.start.states, stages, self._readings, supports, steps, self._threads)
 
     def _with_enough_steps(self, sets: StateSets, points: Points, allowed: np.ndarray) -> StateSets:
         sets = replace(sets, start=sets.start.covering(points, sets.start_depth))
-        if not any(stage.factored.varying for stage in sets.stages):
+        if not any(stage.varies(points) for stage in sets.stages):
             return sets
         projection, start = self._projection(sets, 1), sets.start.vectors(points, points.flags())[0]
         coarse = projection.log_likelihoods(start, points)
@@ -157,3 +187,19 @@ class ProjectionBuilder:
                     break
             sets, coarse = replace(sets, division=2 * sets.division), fine
         return sets
+
+
+def _starting_anywhere(sets: StateSets) -> StateSets:
+    """Inferred counts may start in any state of the first stage."""
+    if not isinstance(sets.start, InferredStart):
+        return sets
+    return replace(sets, start=replace(sets.start, candidates=sets.supports[0].states))
+
+
+def can_project(settings: Settings, names: Sequence[str]) -> bool:
+    """Whether the points can share their lists of states."""
+    network = settings.space.network
+    formulas = [x for event in network.state_events for x in (event.condition, *event.assignments.values())]
+    if any(not formula.names(x).isdisjoint(names) for x in formulas):
+        return False
+    return not (isinstance(settings.initial, str) and inferred_starts(settings, names))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -20,10 +20,9 @@ from cmeframework.engines.gradients import Gradients
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.saving import Saved, are_equal
 from cmeframework.engines.sparse.adjoint.course import CourseSlopes
-from cmeframework.engines.sparse.batched.intervals import shares_structure
 from cmeframework.engines.sparse.batched.lanes import LANES, in_blocks
 from cmeframework.engines.sparse.batched.points import Points, Region, first_guesses
-from cmeframework.engines.sparse.courses.builder import ProjectionBuilder
+from cmeframework.engines.sparse.courses.builder import ProjectionBuilder, can_project
 from cmeframework.engines.sparse.courses.projection import Projection
 from cmeframework.engines.sparse.courses.single import Filtered, PointFilter
 from cmeframework.engines.sparse.courses.state_sets import RIM, StateSets
@@ -42,6 +41,8 @@ _NEGLIGIBLE = 14.0  # below the floor, where `leniency` allows an error of about
 _FUTILE_SCOUTS, _POINTS_PER_FUTILE_SCOUT = 3, 32
 # Work in jumps followed, of which a second holds about 1e9.
 _FIRST_WORKS = (3e7, 2e9, None)  # cheap points tend to fit the readings, so they are tried first
+_POINTS_FOR_ONE = 4  # in a batch, so many points follow a jump in the time that one takes alone
+_INTERVAL_WORK = 1e6  # of the Python around one interval of a filter
 _WORK_FACTOR = 30.0  # times the work at the best point, for any other
 _LEAST_SCOUTING_WORK, _LEAST_FILTERING_WORK = 5e7, 2e9
 # Local widening cannot find a route that runs apart from the others for several stages, but a finer filter
@@ -54,12 +55,14 @@ class _Projections:
     sets: StateSets
     whole: Projection
     core: Projection
+    pilots: np.ndarray
     region: Region  # of the pilots
+    work: float  # of one point
     best: float  # the highest log-likelihood seen when the sets were made
 
     @cached_property
     def saved(self) -> Saved:
-        return {"sets": self.sets.saved(), "region": asdict(self.region), "best": self.best}
+        return {"sets": self.sets.saved(), "pilots": self.pilots, "best": self.best}
 
 
 class _Batch:
@@ -96,7 +99,7 @@ class CourseEvaluator:
 
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
         self._settings, self._names = settings, tuple(names)
-        self._shared = shares_structure(settings.space.network, names)
+        self._shared = can_project(settings, names)
         self._builder = ProjectionBuilder(settings, self._names, readings)
         self._filter = PointFilter(settings, self._names, readings)
         self._strict_gap = max(_GAP_PER_TOL * settings.tol, _FINEST_GAP)
@@ -107,17 +110,24 @@ class CourseEvaluator:
 
     def __call__(self, points: np.ndarray, floor: Floor = -math.inf) -> Evaluations:
         batch = self._evaluated(points, floor)
-        return Evaluations(batch.logs, batch.errors, batch.failure)
+        return self._evaluations(batch)
 
     def gradients(self, points: np.ndarray, floor: Floor = -math.inf) -> Gradients:
         """Evaluations, with the gradients of the points that the projection has served."""
         batch, slopes = self._evaluated(points, floor), np.full(np.shape(points), np.nan)
-        if (projections := self._projections) and batch.is_projected.any():
+        if (projections := self._projections) and batch.is_projected.any() and not self._builder.timetable:
             if self._slopes is None or self._slopes[0] is not projections:
                 whole, start = projections.whole, projections.sets.start
                 self._slopes = projections, CourseSlopes(self._settings, self._names, start, whole)
             slopes[batch.is_projected] = self._slopes[1](batch.points[batch.is_projected])
-        return Gradients(Evaluations(batch.logs, batch.errors, batch.failure), slopes)
+        return Gradients(self._evaluations(batch), slopes)
+
+    def _evaluations(self, batch: _Batch) -> Evaluations:
+        if self._projections and 2 * batch.is_projected.sum() >= len(batch.points):
+            work = self._projections.work
+        else:
+            work = len(self._builder.stage_ends) * 2 * (self._work + _INTERVAL_WORK)
+        return Evaluations(batch.logs, batch.errors, batch.failure, work)
 
     def _evaluated(self, points: np.ndarray, floor: Floor) -> _Batch:
         batch = _Batch(np.asarray(points, dtype=float), floor)
@@ -138,10 +148,7 @@ class CourseEvaluator:
         if not (kept := saved.get("projections")):
             self._projections = None
         elif not (self._projections and are_equal(self._projections.saved, kept)):
-            sets, region = self._builder.restored(kept["sets"]), Region(**kept["region"])
-            self._projections = _Projections(
-                sets, *self._builder.projections(sets), region, float(kept["best"])
-            )
+            self._adopt(self._builder.restored(kept["sets"]), kept["pilots"].copy(), float(kept["best"]))
 
     def _floor(self, batch: _Batch) -> float:
         return self._best - DEPTH if batch.floor is None else min(batch.floor, self._best - DEPTH)
@@ -165,8 +172,8 @@ class CourseEvaluator:
                 found = self._filter.scouted(guess, -math.inf, max_work, self._builder.stage_ends)
                 if found.stops:
                     self._note(found)
-                    wanted, region = np.array([self._strict_gap]), Region.around(guess[None])
-                    self._rebuild(self._sets_for(found, guess), guess[None], wanted, region)
+                    wanted = np.array([self._strict_gap])
+                    self._rebuild(self._sets_for(found, guess), guess[None], wanted, batch.points)
                     return
                 if found.failure and not found.is_rare:
                     too_dear.append(guess)
@@ -190,7 +197,7 @@ class CourseEvaluator:
                 allowed = self._strict_gap * leniency(
                     np.nan_to_num(logs + excess, nan=np.inf), self._floor(batch)
                 )
-            untried = ~projections.region.holds(points, _TRUSTED_FACTOR) & (allowed < 10 * self._strict_gap)
+            untried = self._untried(projections, points) & (allowed < 10 * self._strict_gap)
             served = waiting & (gaps <= allowed) & ~untried & (logs > -np.inf)
             batch.errors[served], batch.is_open[served] = np.where(gaps < 1, gaps, excess)[served], False
             batch.is_projected |= served
@@ -214,9 +221,17 @@ class CourseEvaluator:
             wanted = np.minimum(allowed[pilots], 1.0) / 10.0 ** tries[pilots]
             tries[pilots] += 1
             try:
-                projections = self._rebuild(sets, points[pilots], wanted, projections.region)
+                projections = self._rebuild(sets, points[pilots], wanted, points[rows])
             except TooLargeError:
                 waiting[pilots], rows = False, rows[:0]
+
+    def _untried(self, projections: _Projections, points: np.ndarray) -> np.ndarray:
+        """Where a point may have routes that no pilot has had, which the gap would not show."""
+        untried = ~projections.region.holds(points, _TRUSTED_FACTOR)
+        if timetable := self._builder.timetable:
+            known = set(timetable.routes(Points(self._names, projections.pilots)))
+            untried |= [x not in known for x in timetable.routes(Points(self._names, points))[: len(points)]]
+        return untried
 
     def _scouted(self, batch: _Batch, row: int) -> Filtered:
         """Settles the point if it is dismissed, impossible or too dear. One that is too rare stays open."""
@@ -238,13 +253,19 @@ class CourseEvaluator:
         return sets
 
     def _rebuild(
-        self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray, region: Region
+        self, sets: StateSets, pilots: np.ndarray, allowed: np.ndarray, neighbours: np.ndarray
     ) -> _Projections:
-        sets, logs = self._builder.widened(sets, pilots, allowed / _PILOT_MARGIN)
-        best = max(self._best, np.nanmax(logs, initial=-1e300))
-        self._projections = _Projections(
-            sets, *self._builder.projections(sets), region.including(pilots), best
+        sets, logs = self._builder.widened(sets, pilots, allowed / _PILOT_MARGIN, neighbours)
+        earlier = self._projections.pilots if self._projections else pilots[:0]
+        return self._adopt(
+            sets, np.vstack([pilots, earlier]), np.nanmax(logs, initial=max(self._best, -1e300))
         )
+
+    def _adopt(self, sets: StateSets, pilots: np.ndarray, best: float) -> _Projections:
+        whole, core = self._builder.projections(sets)
+        latest = Points(self._names, pilots[:1])
+        work = (whole.work(latest) + core.work(latest)) / _POINTS_FOR_ONE
+        self._projections = _Projections(sets, whole, core, pilots, Region.around(pilots), work, best)
         return self._projections
 
     def _evaluate(self, projections: _Projections, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -257,6 +278,8 @@ class CourseEvaluator:
     def _evaluate_block(self, projections: _Projections, rows: np.ndarray) -> np.ndarray:
         points = Points(self._names, rows)
         failed = points.flags()
+        if self._builder.timetable:
+            failed.flat[:] = self._builder.timetable.starts_otherwise(points)
         start, left_out = projections.sets.start.vectors(points, failed)
         logs = np.where(failed.ravel(), np.nan, projections.whole.log_likelihoods(start, points))
         with np.errstate(invalid="ignore"):

@@ -2,82 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cmeframework.engines.factors import log_factors, log_likelihoods
 from cmeframework.engines.sparse.batched.generator import BatchedGenerator, overlap
-from cmeframework.engines.sparse.batched.kernels import carry
-from cmeframework.engines.sparse.batched.lanes import LANES, to_lanes
+from cmeframework.engines.sparse.batched.lanes import LANES
+from cmeframework.engines.sparse.courses.moves import Move, Relocation, flows
+from cmeframework.engines.sparse.courses.update import ObservationUpdate
 from cmeframework.parallel import in_threads
-from cmeframework.spaces.state_index import ABSENT, StateIndex
+from cmeframework.spaces.state_index import ABSENT
 
 if TYPE_CHECKING:
-    from cmeframework.engines.protocol import Factor, Reading
-    from cmeframework.engines.sparse.batched.intervals import Stage
+    from cmeframework.engines.protocol import Reading
+    from cmeframework.engines.sparse.batched.intervals import FactoredPropensities, Stage
     from cmeframework.engines.sparse.batched.points import Points
-    from cmeframework.model import ReactionNetwork
 
-DEEPEST_CUTOFF = 1e-295
-
-
-class ObservationUpdate:
-    """The propagation from one list of states to the next, through the likelihood of a reading."""
-
-    def __init__(
-        self,
-        network: ReactionNetwork,
-        landing: np.ndarray,
-        places: np.ndarray,
-        size: int,
-        reading: Reading | None,
-    ) -> None:
-        """State i becomes `landing[i]`, which has the place `places[i]` among `size` rows, or is `ABSENT`."""
-        factors = reading.factors if reading else ()
-        sources = np.flatnonzero(places != ABSENT)
-        logs = log_likelihoods(
-            [f for f in factors if not f.parameters], network, landing.take(sources, axis=0)
-        )
-        self.sources, logs = sources[logs > -np.inf], logs[logs > -np.inf]
-        self._targets, self._sizes = places[self.sources].astype(np.int64), (len(landing) + 1, size)
-        self._log_scale = logs.max() if len(logs) else 0.0
-        self._weights = np.exp(logs - self._log_scale)
-        self.tuned: list[tuple[Factor, dict[str, np.ndarray], np.ndarray]] = []
-        for factor in (f for f in factors if f.parameters and len(logs)):
-            counts = landing[self.sources][:, [network.species.index(name) for name in factor.species]]
-            distinct = StateIndex(counts[:0])
-            rows = distinct.add(counts)
-            self.tuned.append(
-                (factor, dict(zip(factor.species, distinct.states.T[:, :, None].copy(), strict=True)), rows)
-            )
-
-    def forward(self, vectors: np.ndarray, points: Points, logs: np.ndarray) -> np.ndarray:
-        """The normalised vectors beyond the update. Their sums' logarithms are added to `logs`."""
-        logs += self._log_scale
-        if self.tuned:
-            vectors = vectors.copy()
-            vectors[:, self.sources] *= self._tuned_weights(points, logs)
-        return carry(vectors, self.sources, self._targets, self._weights, self._sizes[1], logs)
-
-    def backward(self, messages: np.ndarray, points: Points) -> np.ndarray:
-        """The messages before the update, up to a factor."""
-        ignored = np.zeros((len(messages), LANES))
-        messages = carry(messages, self._targets, self.sources, self._weights, self._sizes[0], ignored)
-        if self.tuned:
-            messages[:, self.sources] *= self._tuned_weights(points, ignored)
-        return messages
-
-    def _tuned_weights(self, points: Points, logs: np.ndarray) -> np.ndarray:
-        """The product of the factors that depend on parameters, scaled by what is added to `logs`."""
-        total = np.zeros((len(self.sources), len(points)))
-        for factor, counts, rows in self.tuned:
-            total += log_factors([factor], {**points.values, **counts}, (rows.max() + 1, len(points)))[rows]
-        peaks = np.maximum(total.max(axis=0), -1e300)
-        logs += peaks.reshape(logs.shape)
-        return to_lanes(np.exp(total - peaks))
+_UPDATE_WORK = 2e4  # the Python around a stage and its reading, in jumps followed
 
 
 @dataclass(frozen=True)
@@ -88,16 +31,24 @@ class Occupancy:
     visits: list[np.ndarray]  # for each stage, states × lanes
     fits: np.ndarray  # stages × lanes: the probability of the readings to come, over that from the best state
     start_fits: np.ndarray
+    errors: np.ndarray  # stages × lanes: the relative errors of the resolvents
 
 
 @dataclass(frozen=True)
 class Projection:
-    """Fixed states, steps and Poisson cutoffs for a time course. Its likelihood is a lower bound."""
+    """Fixed states and steps for a time course. Its likelihood is a lower bound, up to the steps' errors.
+
+    Each stage has a cutoff for its Poisson series, and a number of parts for its resolvents, whose errors
+    grow with `excess`.
+    """
 
     stages: Sequence[Stage]
     generators: list[BatchedGenerator]
     updates: list[ObservationUpdate]  # before each stage, and after the last
     cutoffs: np.ndarray
+    parts: np.ndarray
+    excess: float
+    _leg_generators: dict[tuple[int, FactoredPropensities], BatchedGenerator] = field(default_factory=dict)
 
     @classmethod
     def through(
@@ -106,9 +57,10 @@ class Projection:
         stages: Sequence[Stage],
         readings: Sequence[Reading | None],
         supports: Sequence[np.ndarray],
-        cutoffs: np.ndarray,
+        steps: tuple[np.ndarray, np.ndarray, float],
         threads: int,
     ) -> Projection:
+        """`steps` are the cutoffs, the parts and the excess."""
         network, jumps = stages[0].factored.network, stages[0].factored.jumps
         generators = in_threads(
             lambda i: BatchedGenerator(stages[i].factored, supports[i]), range(len(stages)), threads
@@ -127,67 +79,78 @@ class Projection:
                 network, landing, generators[i].index.find(onward), len(generators[i]) + 1, reading
             )
 
-        return cls(
-            stages,
-            generators,
-            in_threads(update, range(len(stages) + 1), threads),
-            np.maximum(cutoffs, DEEPEST_CUTOFF),
-        )
+        return cls(stages, generators, in_threads(update, range(len(stages) + 1), threads), *steps)
 
     @property
     def widest(self) -> int:
         return max(map(len, self.generators))
 
+    def work(self, points: Points) -> float:
+        """Of a pass for one chunk of points like these, in jumps followed."""
+        everyone = ~points.flags()
+        moves = (x for i in range(len(self.stages)) for x in self._moves(i, points, everyone, points.flags()))
+        return sum(move.work() for move in moves) + _UPDATE_WORK * len(self.stages)
+
     def log_likelihoods(
         self, start: np.ndarray, points: Points, kept: list[np.ndarray] | None = None
     ) -> np.ndarray:
-        """NaN where a point is stiff or has an invalid rate. `kept` gets both ends of each stage."""
+        """NaN where a point is stiff or has an invalid rate. In a survey, `kept` gets each stage's ends."""
         logs, failed = np.zeros((len(start), LANES)), points.flags()
         vectors = self.updates[0].forward(start, points, logs)
-        for stage, generator, update, cutoff in zip(
-            self.stages, self.generators, self.updates[1:], self.cutoffs, strict=True
-        ):
+        for i, update in enumerate(self.updates[1:]):
             if kept is not None:
                 kept += [vectors.copy(), vectors]
-            for piece in generator.pieces(points, stage.knots, failed):
-                piece.duration[logs == -np.inf] = 0
-                generator.advance(vectors, piece, cutoff, failed)
-            vectors = update.forward(vectors, points, logs)
+            for move in self._moves(i, points, logs > -np.inf, failed):
+                move.forward(vectors, failed)
+            vectors = update.forward(vectors, points, logs, 0.0 if kept is None else self.cutoffs[i])
         return np.where(failed, np.nan, logs).ravel()
 
-    def occupancy(self, start: np.ndarray, points: Points, threads: int) -> Occupancy:
-        """The forward-backward pass for one chunk."""
-        ahead: list[np.ndarray] = []
-        passes: list[Callable[[], Any]] = [
-            lambda: self.log_likelihoods(start, points, ahead),
-            lambda: self._messages(points),
-        ]
-        logs, (first, *behind) = in_threads(lambda run: run(), passes, threads)
-        possible = logs > -np.inf
+    def occupancy(self, start: np.ndarray, points: Points) -> Occupancy:
+        """The forward-backward pass for one chunk.
 
-        def visits(i: int) -> np.ndarray:
-            pieces = list(self.generators[i].pieces(points, self.stages[i].knots, points.flags()))
-            for piece in pieces:
-                piece.duration[:] *= possible
-            return self.generators[i].visits(ahead[2 * i], behind[i], pieces, self.cutoffs[i]) * possible
-
-        fits = np.array(
-            [_fit(distribution, message) for distribution, message in zip(ahead[1::2], behind, strict=True)]
-        )
-        return Occupancy(
-            logs, in_threads(visits, range(len(behind)), threads), fits, _fit(start, first[:, :-1])
-        )
-
-    def _messages(self, points: Points) -> list[np.ndarray]:
-        """The likelihood of what is to come, up to factors: at the start, and at each stage's end."""
-        messages, kept, failed = np.ones((1, 1, LANES)), [], points.flags()
+        Noise that is inferred leaves every state a weight of the stage's cutoff here, so that the states
+        which a wider noise would need show up, if faintly.
+        """
+        ends: list[np.ndarray] = []
+        logs = self.log_likelihoods(start, points, ends)
+        possible, message, visits = logs[None] > -np.inf, np.ones((1, 1, LANES)), []
+        fits, errors = np.zeros((2, len(self.stages), LANES))
         for i in reversed(range(len(self.stages))):
-            messages = self.updates[i + 1].backward(messages, points)
-            kept.append(messages.copy())
-            for piece in reversed(list(self.generators[i].pieces(points, self.stages[i].knots, failed))):
-                self.generators[i].advance(messages, piece, self.cutoffs[i], failed, backward=True)
-        return [self.updates[0].backward(messages, points), *reversed(kept)]
+            last, starts = ends.pop(), [ends.pop()]
+            message = self.updates[i + 1].backward(message, points, self.cutoffs[i])
+            fits[i], count = _fit(last, message), (last * message)[0, :-1] / overlap(last, message)
+            moves = list(self._moves(i, points, possible, points.flags()))
+            for move in moves[:-1]:
+                starts.append(starts[-1].copy())
+                move.forward(starts[-1], points.flags())
+            for move in reversed(moves):
+                more, error = move.backward(starts.pop(), message)
+                count += more
+                errors[i] += error
+            visits.append(count if possible.all() else np.where(possible, count, 0))
+        start_fits = _fit(start, self.updates[0].backward(message, points)[:, :-1])
+        return Occupancy(logs, visits[::-1], fits, start_fits, errors)
+
+    def _moves(self, i: int, points: Points, wanted: np.ndarray, failed: np.ndarray) -> Iterator[Move]:
+        """Through stage i, in the lanes that are `wanted`."""
+        for leg in self.stages[i].legs(points):
+            generator = self._generator(i, leg.factored)
+            for piece in generator.pieces(points, leg.knots, failed):
+                piece.duration[~wanted] = 0
+                yield from flows(generator, piece, self.cutoffs[i], int(self.parts[i]), self.excess)
+            for reset, lanes in leg.events:
+                if lanes := [lane for lane in lanes if wanted.flat[lane]]:
+                    yield Relocation(generator, reset, lanes)
+
+    def _generator(self, i: int, factored: FactoredPropensities) -> BatchedGenerator:
+        if factored is self.generators[i].factored:
+            return self.generators[i]
+        if (i, factored) not in self._leg_generators:
+            self._leg_generators[i, factored] = BatchedGenerator(factored, self.generators[i].states)
+        return self._leg_generators[i, factored]
 
 
 def _fit(distribution: np.ndarray, message: np.ndarray) -> np.ndarray:
-    return overlap(distribution, message) / np.maximum(message[0].max(axis=0, initial=0), 1e-305)
+    return overlap(distribution, message) / np.maximum(
+        message[0].max(axis=0, initial=0), np.finfo(float).tiny
+    )

@@ -13,11 +13,12 @@ from cmeframework.spaces.state_index import StateIndex
 
 if TYPE_CHECKING:
     from cmeframework.engines.sparse.batched.intervals import FactoredPropensities, Stage
-    from cmeframework.engines.sparse.batched.start import Start
     from cmeframework.engines.sparse.courses.projection import Occupancy
+    from cmeframework.engines.sparse.courses.start import CourseStart
 
 RIM = 30.0  # a projection reaches to states that are needed this many times less than those of its core
-LOOSEST_CUTOFF = 1e-3
+LOOSEST_CUTOFF, DEEPEST_CUTOFF = 1e-3, 1e-290
+_MOST_PARTS = 2**16  # each is then so short that the series takes over
 _SEEDING_NEED = 0.3  # the neighbours of states that are needed less are not tried
 _FREE_STATES, _FREE_STATES_PER_STAGE = 1500, 60  # these cost little beside the Python around them
 _NEIGHBOUR_NEED = 1e-4  # a direct neighbour of the core stays in the rim down to this need
@@ -95,11 +96,12 @@ class Support:
 class StateSets:
     """All that a projection is built from."""
 
-    start: Start
+    start: CourseStart
     start_depth: float  # the probability that the initial distribution may leave out
     stages: list[Stage]
     supports: list[Support]
     cutoffs: np.ndarray  # of each stage's Poisson series
+    parts: np.ndarray  # into which its resolvents cut each stage
     division: int = 1  # of the Magnus steps
 
     def saved(self) -> Saved:
@@ -109,17 +111,19 @@ class StateSets:
             "knots": packed([stage.knots for stage in self.stages]),
             **{name: packed([getattr(x, name) for x in self.supports]) for name in _SUPPORT_ARRAYS},
             "cutoffs": self.cutoffs,
+            "parts": self.parts,
             "division": self.division,
         }
 
     @classmethod
-    def restored(cls, saved: Saved, start: Start, stages: list[Stage]) -> StateSets:
+    def restored(cls, saved: Saved, start: CourseStart, stages: list[Stage]) -> StateSets:
         return cls(
             start,
             float(saved["start_depth"]),
             [replace(x, knots=knots) for x, knots in zip(stages, unpacked(saved["knots"]), strict=True)],
             list(map(Support, *(unpacked(saved[name]) for name in _SUPPORT_ARRAYS))),
             saved["cutoffs"].copy(),
+            saved["parts"].copy(),
             int(saved["division"]),
         )
 
@@ -167,10 +171,12 @@ class StateSets:
             supports.append(replace(support, need=need))
         usable = allowed < np.inf
         share = allowed[usable] / (RIM * len(supports))
+        is_rough = ~(occupancy.errors[:, usable] <= RIM * share).all(axis=1)
         return replace(
             self,
             supports=supports,
-            cutoffs=np.clip((occupancy.fits[:, usable] * share).min(axis=1), 1e-290, past.cutoffs),
+            parts=np.where(is_rough, np.minimum(self.parts * 2, _MOST_PARTS), self.parts),
+            cutoffs=np.clip((occupancy.fits[:, usable] * share).min(axis=1), DEEPEST_CUTOFF, past.cutoffs),
             start_depth=float(
                 np.clip((occupancy.start_fits[usable] * share).min(), 1e-200, past.start_depth)
             ),
