@@ -104,3 +104,22 @@ def test_snapshots_count_from_time_0():
     found = cme.Smoother(solver, cme.ExactObservation("born")).filter(cells)
     assert found.log_likelihood == pytest.approx(stats.poisson.logpmf([1, 7], [2, 6]).sum(), abs=1e-4)
     assert found.mean()["born"].tolist() == pytest.approx([2, 6], abs=1e-4)
+
+
+@pytest.mark.parametrize("by_events", [False, True])
+def test_paths_on_which_a_conserved_sum_takes_another_value_for_weeks(by_events):
+    """A restart changes S + I + cases, which the reactions conserve. So does an event."""
+    days, cases = np.arange(1.0, 41), np.zeros(40)
+    cases[[11, 18, 20, 23, 24, 28, 33, 36, 38]] = 1, 1, 1, 3, 1, 1, 1, 2, 2
+    infection = cme.Reaction("S + I -> 2 I", rate="b / 50")
+    if by_events:
+        events = [cme.Event(f"time > {day + 1e-6}", {"cases": 0}) for day in days]
+        removal, species, more = "I -> cases", {"S": 49, "I": 1, "cases": 0}, {"events": events}
+    else:
+        removal, species, more = "I -> 0", {"S": 49, "I": 1}, {"counters": {"cases": "removal"}}
+    reactions = [infection, cme.Reaction(removal, rate=0.08, name="removal")]
+    solver = cme.TimeIntegrator(cme.StateSpace(cme.ReactionNetwork(species, {"b": 0.1}, reactions, **more)))
+    data, noise = pd.DataFrame({"time": days, "cases": cases}), cme.BinomialObservation({"cases": 0.8})
+    estimator = cme.PosteriorEstimator(solver, cme.ParameterSpace({"b": stats.gamma(1)}), noise)
+    expected = cme.Smoother(solver, noise).filter(data).log_likelihood  # by states of its own
+    assert estimator.log_likelihood(data, [0.1]) == pytest.approx(expected, abs=1e-4)

@@ -22,8 +22,8 @@ def test_fit_is_conjugate_and_says_what_ran(posterior):
     assert posterior.mean()["k"] == pytest.approx(EXACT.mean(), rel=1e-3)
     assert posterior.std()["k"] == pytest.approx(EXACT.std(), rel=2e-3)
     assert posterior.log_evidence == pytest.approx(exact_log_evidence(), abs=2e-3)
-    assert (posterior.method, posterior.engine, posterior.warnings) == ("cross", "sparse", ())
-    assert "cross on the sparse engine" in repr(posterior)
+    assert (posterior.method, posterior.engine, posterior.warnings) == ("cubature", "sparse", ())
+    assert "cubature on the sparse engine" in repr(posterior)
 
 
 def test_the_seed_fixes_the_result(posterior):

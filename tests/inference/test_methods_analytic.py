@@ -85,9 +85,7 @@ def test_points_that_the_solver_cannot_afford_are_avoided():
     case = CASES["a thousand times narrower"]
 
     def log_likelihood(points):
-        if points.max() > 6:
-            raise SolverError("too large")
-        return case.log_likelihood(*points.T)
+        return np.where(points.max(axis=1) > 6, np.nan, case.log_likelihood(*points.T))
 
     fit = fit_cross(replace(case.problem(), log_likelihood=log_likelihood), np.random.default_rng(0))
     assert true_error(case, fit).excess <= 1

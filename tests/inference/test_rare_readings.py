@@ -148,3 +148,17 @@ def test_so_it_does_where_a_hidden_species_must_move_for_it(stored, batches):
         assert subject.log_likelihood(course(steps.cumsum()), {"b": batch}) == pytest.approx(
             expected, abs=1e-4
         )
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(
+    cells=st.lists(st.integers(0, 250), min_size=1, max_size=4),
+    stored=RATES,
+    batches=st.lists(st.lists(RATES, min_size=1, max_size=4), min_size=1, max_size=3),
+)
+def test_and_for_snapshots(cells, stored, batches):
+    subject = estimator(network({"X": 0}, {"0 -> X": "b", "X -> 0": 1.0}, {"b": stored}), EXACT)
+    data = cme.Snapshots(pd.DataFrame({"time": 2.0, "X": cells}))
+    for batch in batches:
+        expected = [stats.poisson.logpmf(cells, -np.expm1(-2) * b).sum() for b in batch]
+        assert subject.log_likelihood(data, {"b": batch}) == pytest.approx(expected, abs=1e-3)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -97,6 +96,7 @@ class Table:
     parameters: Mapping[str, float | str] = field(default_factory=dict)
     lent: frozenset[str] = frozenset()  # names whose values this table or one beside it takes
     weights: np.ndarray | None = None  # of a histogram: the cells for which each row stands
+    _parsed: dict[str, np.ndarray] = field(default_factory=dict, repr=False)  # shared by copies
 
     @classmethod
     def of(cls, frame: pd.DataFrame, path: tuple[Hashable, ...] = ()) -> Table:
@@ -127,7 +127,7 @@ class Table:
         if self.weights is None:
             return self
         rows = self.cell_rows()
-        return replace(self, frame=self.frame.iloc[rows], times=self.times[rows], weights=None)
+        return replace(self, frame=self.frame.iloc[rows], times=self.times[rows], weights=None, _parsed={})
 
     @property
     def place(self) -> str:
@@ -157,10 +157,6 @@ class Table:
         if name not in self._parsed:
             self._parsed[name] = self._parse(name)
         return self._parsed[name].copy()
-
-    @cached_property
-    def _parsed(self) -> dict[str, np.ndarray]:
-        return {}
 
     def _parse(self, name: str) -> np.ndarray:
         cells = self.column(name)

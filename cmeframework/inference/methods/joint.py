@@ -71,7 +71,8 @@ def fit_joint(
             error = _difference(latest, previous, _SAFETY if previous is rough else 1.0) + _UNSEEN
             if error.excess <= 1 or (previous.is_settled and tol < passes.tol**0.5 / 50):
                 break
-            tol /= 3 if previous.is_settled else 1
+        # Mass at an end where the pass before saw none is rounding noise, as likely as not.
+        tol /= 3 if previous.is_settled else 1
         previous = latest
     else:
         raise SolverError(

@@ -107,5 +107,5 @@ def _is_long_tailed(sample: WeightedSample, column: int) -> bool:
     values = sample.points[:, column]
     squares = sample.weights * (values - sample.mean[column]) ** 2
     return bool(
-        lower < upper and squares[(values < lower) | (values > upper)].sum() > _TAIL_SHARE * squares.sum()
+        lower < upper and squares[(values <= lower) | (values >= upper)].sum() > _TAIL_SHARE * squares.sum()
     )

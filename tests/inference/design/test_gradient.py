@@ -94,7 +94,6 @@ def test_a_rate_of_0_gets_one_sided_differences_and_says_so():
     assert gradient.name == "gradient, by differences in leak"
 
 
-@pytest.mark.xfail(reason="a projection made at p = 1 lacks the states that any smaller p needs")
 def test_a_probability_of_1_gets_one_sided_differences():
     np.testing.assert_allclose(births(k=stats.expon(), p=stats.uniform()).gradient(COUNTS), [1, 3], rtol=1e-4)
 

@@ -127,10 +127,15 @@ class ProjectionBuilder:
 
     @cached_property
     def _sideways(self) -> np.ndarray:
-        """A step up and down in each count whose start is inferred, or random and part of a conserved sum."""
+        """Steps up and down in the counts, to states that no reaction links to the known ones.
+
+        Such states come from a start that is inferred, or random and part of a conserved sum; and from events
+        and the restart of counters, which change sums that the reactions conserve.
+        """
         states, network = self._start.states, self._settings.space.network
         chosen = (states != states[:1]).any(axis=0) & np.any(network.conserved_sums, axis=0)
         chosen[self._inferred] = True
+        chosen |= bool(network.counters or network.resets)
         steps = np.eye(len(network.species), dtype=np.int64)[chosen]
         return np.vstack([steps, -steps])
 
