@@ -26,6 +26,41 @@ DEPTH = 10.0
 ERROR_PER_TOL = 100.0
 
 
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """How much to spend on each estimate of a likelihood that is noisy.
+
+    Attributes
+    ----------
+    samples
+        The variance of the estimate's logarithm falls as one over this.
+    reference
+        A point of ordinary cost. Points that cost far more may be left unknown.
+    is_guided
+        Whether paths are steered toward the next reading. That can cost more than it gains.
+    """
+
+    samples: int
+    reference: np.ndarray | None = None
+    is_guided: bool = True
+
+
+class NoisyLikelihood(Exception):
+    """A method that needs exact likelihoods has met random estimates."""
+
+
+class SampledFloor(float):
+    """A floor that also tells an evaluator which samples how much to spend. To others it is a number."""
+
+    effort: Effort
+
+    @classmethod
+    def of(cls, floor: Floor, effort: Effort) -> SampledFloor:
+        marked = cls(-np.inf if floor is None else floor)
+        marked.effort = effort
+        return marked
+
+
 @dataclass(frozen=True)
 class Evaluations:
     """The log-likelihood at each point of a batch.
@@ -41,12 +76,16 @@ class Evaluations:
     work
         About how many multiply-adds one point took, without the set-up; NaN if unknown. It does not depend
         on the machine, so a method can choose by it how many points to ask for.
+    is_noisy
+        Whether some values are the logarithms of unbiased random estimates. `error` is then the standard
+        error of a value asked for in full. Under a floor it is not measured, and -inf is an estimate of 0.
     """
 
     log_likelihood: np.ndarray
     error: np.ndarray
     failure: SolverError | None = None
     work: float = np.nan
+    is_noisy: bool = False
 
     @classmethod
     def stacked(cls, parts: Sequence[Evaluations], points: int) -> Evaluations:
@@ -56,7 +95,8 @@ class Evaluations:
             for name in ("log_likelihood", "error")
         )
         failure = next((x.failure for x in parts if x.failure), None)
-        return cls(np.vstack(logs), np.vstack(errors), failure, sum(x.work for x in parts))
+        work, is_noisy = sum(x.work for x in parts), any(x.is_noisy for x in parts)
+        return cls(np.vstack(logs), np.vstack(errors), failure, work, is_noisy)
 
 
 class Evaluator(Resumable, Protocol):

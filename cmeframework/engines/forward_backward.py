@@ -154,7 +154,7 @@ def past_lost_readings(
     except LostReading as lost:
         reading = lost.reading
     if impossible := first_impossible(engine.settings, readings):
-        raise ImpossibleReading(_impossible(impossible, engine))
+        raise ImpossibleReading(impossible_text(impossible, engine))
     try:
         return task(engine.for_rare_readings(readings) or choice.build(intervals, _MOST_TIGHTENING))
     except SolverError as error:
@@ -170,6 +170,8 @@ def unresolved(reading: Reading, engine: str) -> UnresolvedReading:
 
 def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float] = ()) -> Pass:
     """A pass whose amplified errors are small, or that agrees with a far coarser one."""
+    if own := choice.engine.own_pass(choice, readings, times):
+        return own
     tol, intervals = choice.settings.tol, len({*times, *(reading.time for reading in readings)})
     run, first_tol = partial(_one_pass, readings=readings, times=times), choice.build(intervals).settings.tol
     best = past_lost_readings(choice, intervals, readings, run)
@@ -319,7 +321,7 @@ def _warn_if_doubtful(done: Pass, tol: float) -> None:
     )
 
 
-def _impossible(reading: Reading, engine: Engine) -> str:
+def impossible_text(reading: Reading, engine: Engine) -> str:
     box = " that the StateSpace's sizes hold these counts," if engine.settings.space.sizes else ""
     return (
         f"The model cannot produce the reading in {reading.label}, given its start and the readings before. "

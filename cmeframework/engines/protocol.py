@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
@@ -15,6 +16,7 @@ from cmeframework.errors import ModelError
 if TYPE_CHECKING:
     from cmeframework.engines.distribution import Distribution
     from cmeframework.engines.evaluation import Evaluator
+    from cmeframework.engines.forward_backward import Pass
     from cmeframework.engines.joint import JointFilter
     from cmeframework.engines.registry import EngineChoice
     from cmeframework.engines.snapshots.cells import Cells
@@ -37,6 +39,9 @@ class Settings:
     max_rank: int = 400
     max_memory: float = 2e9
     threads: int | None = None
+    seed: tuple[int, ...] = ()  # for an engine that samples, like the next
+    standard_error: float = 0.05  # to aim for in a log-likelihood
+    max_work: float | None = None  # jumps that a list of states may follow in a filter, before it gives up
 
     def at(self, values: Mapping[str, float]) -> Settings:
         """The same settings at those of `values` that are parameters of the network."""
@@ -68,16 +73,35 @@ class ErrorEstimate:
 
 
 @dataclass(frozen=True)
+class SampledError(ErrorEstimate):
+    """With the standard error of random sampling. Those of independent steps add in squares."""
+
+    sampling: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return super().total + self.sampling
+
+    def __add__(self, other: ErrorEstimate) -> ErrorEstimate:
+        sampling = math.hypot(self.sampling, getattr(other, "sampling", 0.0))
+        return SampledError(**asdict(super().__add__(other)), sampling=sampling)
+
+    __radd__ = __add__
+
+
+@dataclass(frozen=True)
 class Factor:
     """One factor of a likelihood, as the logarithm of a function of a few counts and parameters.
 
     `log` takes arrays that broadcast, by the names in `species` and `parameters`. It returns -inf
-    where the factor is zero, and never NaN.
+    where the factor is zero, and never NaN. If it is known to depend on a weighted sum of several species
+    alone, `weights` holds theirs.
     """
 
     species: tuple[str, ...]
     parameters: tuple[str, ...]
     log: Callable[[Mapping[str, Any]], np.ndarray]
+    weights: tuple[float, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -97,7 +121,7 @@ class Reading:
 
     def at(self, values: Mapping[str, float]) -> Reading:
         """The same reading, with the parameters of its factors fixed at these values."""
-        fixed = (Factor(factor.species, (), partial(_log_at, factor, values)) for factor in self.factors)
+        fixed = (replace(x, parameters=(), log=partial(_log_at, x, values)) for x in self.factors)
         return replace(self, factors=tuple(fixed))
 
 
@@ -161,6 +185,8 @@ class Engine(ABC):
         Whether it reads `network.bursts`. If not, it refuses a network that has any.
     joint_filter : type or None
         The `JointFilter` of an engine that can carry parameters as modes, which method "joint" asks for.
+    is_noisy : bool
+        Whether its answers come from random samples.
     """
 
     name: ClassVar[str]
@@ -169,6 +195,7 @@ class Engine(ABC):
     error_growth: ClassVar[float] = 1.0
     takes_bursts: ClassVar[bool] = False
     joint_filter: ClassVar[type[JointFilter] | None] = None
+    is_noisy: ClassVar[bool] = False
 
     def __init__(self, settings: Settings) -> None:
         if settings.space.network.bursts and not self.takes_bursts:
@@ -220,6 +247,13 @@ class Engine(ABC):
 
     def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
         """A dearer engine that resolves readings whose probability this one has lost, if there is one."""
+        return None
+
+    @classmethod
+    def own_pass(
+        cls, choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float]
+    ) -> Pass | None:
+        """A forward-backward pass whose error is controlled by other means than tightening `tol`."""
         return None
 
     @classmethod

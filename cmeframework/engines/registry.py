@@ -14,6 +14,7 @@ from cmeframework.errors import ModelError, suggestion
 _BUILT_IN = {
     "sparse": "cmeframework.engines.sparse:SparseEngine",
     "tt": "cmeframework.engines.train:TrainEngine",
+    "particles": "cmeframework.engines.particles:ParticleEngine",
 }
 _ENGINES: dict[str, str | type[Engine]] = dict(_BUILT_IN)
 

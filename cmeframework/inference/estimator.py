@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmeframework.arguments import checked_choice, checked_count
-from cmeframework.engines.registry import carries_parameters, parameter_carrier
-from cmeframework.errors import CMEWarning, ModelError
+from cmeframework.engines.evaluation import NoisyLikelihood
+from cmeframework.engines.registry import carries_parameters, engine_class, parameter_carrier
+from cmeframework.errors import CMEWarning, ModelError, SolverError
 from cmeframework.inference.data.identity import DataCopy, measurements_digest
 from cmeframework.inference.data.tables import Data, Experiment, tables
 from cmeframework.inference.design.gradient import gradient_at
@@ -27,6 +28,7 @@ from cmeframework.inference.methods.choice import (
     METHOD_NAMES,
     first_good_fit,
     methods_taking,
+    noisy_fit,
     ranked,
     working_in_batches,
 )
@@ -42,7 +44,9 @@ from cmeframework.inference.posterior import Posterior
 from cmeframework.inference.posterior.flags import leaning_bounds
 from cmeframework.inference.prediction import HiddenStates, replicate
 from cmeframework.inference.smoothing.smoother import Smoother
+from cmeframework.progress import tell
 from cmeframework.solve import TimeIntegrator
+from cmeframework.solve.choice import Sampling, within_exact_reach
 from cmeframework.solve.record import plain_settings
 from cmeframework.spaces.parameter_space import ParameterSpace, points_of
 from cmeframework.tt.threads import one_blas_thread
@@ -53,6 +57,11 @@ if TYPE_CHECKING:
 
     from cmeframework.engines.saving import Resumable
     from cmeframework.storage import PathLike
+
+
+class _SamplingFailed(Exception):
+    def __init__(self, cause: SolverError) -> None:
+        self.cause = cause
 
 
 class PosteriorEstimator:
@@ -104,7 +113,7 @@ class PosteriorEstimator:
         self._allowed: tuple[str, ...] = methods_taking(method, options)
         self._options: dict[str, Any] = options
         self._seed: int = int(seed)
-        self._last: tuple[DataCopy, Likelihood] | None = None
+        self._last: tuple[DataCopy, Likelihood, object] | None = None
 
     @property
     def integrator(self) -> TimeIntegrator:
@@ -148,13 +157,31 @@ class PosteriorEstimator:
         """
         aids = {"executor": executor, "checkpoint": checkpoint if must_resume else None}
         needs = [name for name, aid in aids.items() if aid is not None]
-        return self._fit(data, executor, checkpoint, needs)
-
-    def _fit(self, data: Data, executor: Any, checkpoint: PathLike | None, needs: Sequence[str]) -> Posterior:
-        """`needs` names those of the two aids that the method has to use."""
         allowed, data = working_in_batches(self._allowed, needs), list(tables(data))
-        likelihood = self._likelihood(data, executor)
-        may_outgrow = len(self._allowed) > 1 and not carries_parameters(likelihood.engine)
+        may_sample = self._integrator.engine == "auto" and "cubature" in allowed
+        try:
+            return self._fit(data, executor, checkpoint, allowed, "fit" if may_sample else None)
+        except _SamplingFailed as failed:
+            if not (may_sample and self._is_within_reach(data)):
+                raise failed.cause from None
+            tell(f"{failed.cause} An exact engine is tried instead, which may be slow.")
+        return self._fit(data, executor, checkpoint, allowed, None)
+
+    def _is_within_reach(self, data: Data) -> bool:
+        return all(
+            within_exact_reach(course.integrator(self._integrator).settings, course.end, course.readings)
+            for course in self._likelihood(data).courses or ()
+        )
+
+    def _fit(
+        self,
+        data: Data,
+        executor: Any,
+        checkpoint: PathLike | None,
+        allowed: Sequence[str],
+        sampling: Sampling,
+    ) -> Posterior:
+        likelihood = self._likelihood(data, executor, sampling)
         source = likelihood if executor is None else spread(likelihood, executor)
         focused, journal = likelihood.focused(self._log_weight, source.part_values), None
         if checkpoint is not None:
@@ -164,12 +191,10 @@ class PosteriorEstimator:
             journal = Checkpoint(checkpoint, self._identity(likelihood), noise, focused, learners)
         try:
             with self._posed(data, likelihood, focused, journal) as (problem, batch_sizes):
-                if may_outgrow:  # a list of states that outgrows its caps changes the engine
-                    problem = replace(problem, start=one_blas_thread(possible_start)(problem))
-                methods = ranked(allowed, problem, source.engine)
-                if journal:  # the engine may have changed since the interrupted fit chose
-                    methods = journal.methods = [m for m in journal.methods if m in allowed] or methods
-                method, fit = first_good_fit(methods, problem, self._seed, self._options)
+                try:
+                    method, fit = self._exact_fit(problem, allowed, source, journal)
+                except NoisyLikelihood:
+                    method, fit = self._noisy_fit(problem, allowed)
         finally:
             if journal:
                 journal.write()
@@ -178,6 +203,29 @@ class PosteriorEstimator:
             stats["from_checkpoint"] = journal.replayed
         engine = parameter_carrier(problem.engine).name if method == "joint" else source.engine
         return self._posterior(likelihood, replace(fit, stats=stats), method, engine)
+
+    def _exact_fit(
+        self, problem: Problem, allowed: Sequence[str], source: Any, journal: Checkpoint | None
+    ) -> tuple[str, Fit]:
+        if len(allowed) > 1 and not carries_parameters(source.engine):
+            # The first likelihoods may change the engine, on which the best method depends.
+            problem = replace(problem, start=one_blas_thread(possible_start)(problem))
+        methods = ranked(allowed, problem, source.engine)
+        if journal:  # the engine may have changed since the interrupted fit chose
+            methods = journal.methods = [m for m in journal.methods if m in allowed] or methods
+        return first_good_fit(methods, problem, self._seed, self._options)
+
+    def _noisy_fit(self, problem: Problem, allowed: Sequence[str]) -> tuple[str, Fit]:
+        if "cubature" not in allowed:
+            warnings.warn(
+                f"Method {allowed[0]!r} needs likelihoods without noise, so 'cubature' runs in its place.",
+                CMEWarning,
+                stacklevel=4,
+            )
+        try:
+            return noisy_fit(problem, self._seed, self._options)
+        except SolverError as error:
+            raise _SamplingFailed(error) from None
 
     def log_likelihood(self, data: Data, values: Mapping[str, ArrayLike] | ArrayLike) -> Any:
         """log p(data | values), with all normalising constants; -inf where the data are impossible.
@@ -193,7 +241,9 @@ class PosteriorEstimator:
         names = tuple(values.keys()) if hasattr(values, "keys") else self._priors.names
         points = points_of(names, values)
         shape = points.shape[:-1]
-        logs = self._kept_likelihood(data, names)(points.reshape(int(np.prod(shape)), len(names)))
+        logs = self._kept_likelihood(data, names, "likelihood")(
+            points.reshape(int(np.prod(shape)), len(names))
+        )
         return logs.reshape(shape) if shape else float(logs[0])
 
     def gradient(self, data: Data, values: Mapping[str, float] | ArrayLike | None = None) -> pd.Series:
@@ -330,23 +380,38 @@ class PosteriorEstimator:
             raise ModelError(f"The first argument must be a posterior of {', '.join(self._priors.names)}.")
         return posterior
 
-    def _kept_likelihood(self, data: Data, names: tuple[str, ...]) -> Likelihood:
+    def _kept_likelihood(self, data: Data, names: tuple[str, ...], sampling: Sampling = None) -> Likelihood:
+        if sampling is None:
+            self._require_exact()
         last = self._last
-        if last is None or last[1].names != names or not last[0].matches(data):
-            self._last = last = DataCopy(data), Likelihood(self._integrator, self._observation, data, names)
+        if last is None or last[2] != (names, sampling) or not last[0].matches(data):
+            likelihood = Likelihood(self._seeded(), self._observation, data, names, sampling)
+            self._last = last = DataCopy(data), likelihood, (names, sampling)
         return last[1]
 
-    def _likelihood(self, data: Data, executor: Any = None) -> Likelihood:
-        integrator = self._integrator
+    def _likelihood(self, data: Data, executor: Any = None, sampling: Sampling = None) -> Likelihood:
+        integrator = self._seeded()
         if executor is not None and integrator.settings.threads is None:  # the workers are the parallelism
             integrator = integrator.with_settings(threads=1)
-        return Likelihood(integrator, self._observation, data, self._priors.names)
+        return Likelihood(integrator, self._observation, data, self._priors.names, sampling)
+
+    def _seeded(self) -> TimeIntegrator:
+        seeds = self._integrator.settings.seed
+        return self._integrator.with_settings(seed=(*seeds, self._seed)) if self._seed else self._integrator
+
+    def _require_exact(self) -> None:
+        if (name := self._integrator.engine) != "auto" and engine_class(name).is_noisy:
+            raise ModelError(
+                f"Maxima, gradients and profiles need likelihoods without the noise of the engine {name!r}. "
+                "Use fit(), whose posterior has a mode, or engine='sparse'."
+            )
 
     def _log_weight(self, points: np.ndarray) -> np.ndarray:
         """The prior in the free variables, where unlike its density it has no poles."""
         return self._priors.log_prior(points) + FreeVariables(self._priors).log_volume(points)
 
     def _point_estimate(self, data: Data, with_prior: bool) -> PointEstimate:
+        self._require_exact()
         data = list(tables(data))
         likelihood = self._likelihood(data)
         with self._posed(data, likelihood, likelihood.focused(self._log_weight)) as (problem, _):
@@ -396,6 +461,7 @@ class PosteriorEstimator:
                     fresh,
                     engine=self._integrator.engine,
                     work=work,
+                    set_effort=focused.set_effort,
                 ),
                 batch_sizes,
             )
@@ -407,7 +473,7 @@ class PosteriorEstimator:
 
     def _posterior(self, likelihood: Likelihood, fit: Fit, method: str, engine: str) -> Posterior:
         network, doubts = self._integrator.network, list(fit.doubts)
-        if not fit.error.excess <= 1:
+        if not fit.error.excess_over(fit.aim) <= 1:
             doubts.append(
                 f"The posterior from method {method!r} may be inaccurate. Its estimated errors are: "
                 f"{fit.error}. Allow it more work, or compare with another method."

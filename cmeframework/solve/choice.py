@@ -5,22 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
+from cmeframework.engines.protocol import Settings
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.errors import TooLargeError
 from cmeframework.solve.size import Workload, estimate_workload, free_species
 
 if TYPE_CHECKING:
-    from cmeframework.engines.protocol import Reading, Settings
+    from cmeframework.engines.protocol import Reading
 
 Result = TypeVar("Result")
 
 
-_MOST_LISTED_STATES = 1e6
-_HOPELESS_STATES = 1e10
-_DEAREST_PAIR = 30.0
-_TRIAL_MEMORY = 5e8
+Sampling = Literal["fit", "likelihood", "states"] | None  # a task that may turn to particles
+
+_MOST_LISTED_STATES = 1e6  # with their jumps and work vectors, these fill the trial's memory
+_TRIAL_MEMORY = 5e8  # bytes that a list may take before a train gets its turn: some ten seconds of work
+_HOPELESS_STATES = 1e10  # the estimate can be a hundred times too high, and 1e8 states fit in no memory
+_PATIENCE = 30.0  # seconds; up to about this, an answer without noise is worth its wait
+# Jumps that a list's rough filter may follow within that time. A fit costs some twenty such filters for its
+# set-up and as much again for its points, and a second holds about 2e8 of them with the growth of the list.
+_TRIAL_WORK = {"fit": 1.5e8, "likelihood": 1e9, "states": 2e9}
+_PASSES = {"fit": 30, "likelihood": 1, "states": 3}  # of a train, counted in filters
 
 
 def train_only_settings(settings: Settings) -> list[str]:
@@ -61,12 +68,38 @@ def engine_choices(
     )
     train_is_cheaper = transient and not batched and train_cost < _list_cost(work, settings)
     if species == 2:  # a train is then one matrix factorisation, which saves little unless its rank is low
-        return [train, sparse] if train_is_cheaper and train_cost < _DEAREST_PAIR else [sparse]
+        return [train, sparse] if train_is_cheaper and train_cost < _PATIENCE else [sparse]
     if train_is_cheaper or work.states > _MOST_LISTED_STATES:
         return [train, sparse] if work.states < _HOPELESS_STATES else [train]
     if settings.max_memory <= _TRIAL_MEMORY:
         return [sparse, train]
     return [replace(sparse, trial_memory=_TRIAL_MEMORY), train, sparse]
+
+
+def with_particles(
+    exact: Sequence[EngineChoice], task: str, until: float, readings: Sequence[Reading]
+) -> list[EngineChoice]:
+    """The choices for a time course: exact ones while they are quick, then particles, then slow ones.
+
+    A fit gets no slow ones, since it needs another method for them.
+    """
+    settings = exact[0].settings
+    # Whoever tightens tol wants no noise. A stationary start has to be solved for in any case.
+    wants_exact = settings.tol < Settings.tol or train_only_settings(settings) or settings.space.quantize
+    if wants_exact or isinstance(settings.initial, str) or not any(x.factors for x in readings):
+        return list(exact)
+    particles, slow = EngineChoice("particles", settings), [] if task == "fit" else list(exact)
+    if exact[0].name == "sparse":
+        return [replace(exact[0], settings=replace(settings, max_work=_TRIAL_WORK[task])), particles, *slow]
+    if _PASSES[task] * _train_cost(estimate_workload(settings, until, readings), len(readings)) < _PATIENCE:
+        return [exact[0], particles, *slow[1:]]
+    return [particles, *slow]
+
+
+def within_exact_reach(settings: Settings, until: float, readings: Sequence[Reading]) -> bool:
+    """Whether an exact engine has a chance to fit these readings within hours."""
+    work = estimate_workload(settings, until, readings)
+    return min(_list_cost(work, settings), _train_cost(work, len(readings))) < 10 * _PATIENCE
 
 
 def _list_cost(work: Workload, settings: Settings) -> float:

@@ -19,7 +19,13 @@ from cmeframework.errors import CMEWarning, ModelError, TooLargeError
 from cmeframework.model.formula import has_time
 from cmeframework.progress import progress, progress_part
 from cmeframework.solve.backward import expected_values
-from cmeframework.solve.choice import engine_choices, first_that_fits, train_only_settings
+from cmeframework.solve.choice import (
+    Sampling,
+    engine_choices,
+    first_that_fits,
+    train_only_settings,
+    with_particles,
+)
 from cmeframework.solve.digest import KEEP, kept_part
 from cmeframework.solve.feasibility import refuse_hopeless
 from cmeframework.solve.passage import FirstPassage, first_passage
@@ -56,9 +62,10 @@ class TimeIntegrator:
     Parameters
     ----------
     space : StateSpace
-    engine : {"auto", "tt", "sparse"}
-        Tensor trains, or a list of the states that carry probability. "auto" estimates which is
-        cheaper, and switches if that one outgrows its caps.
+    engine : {"auto", "tt", "sparse", "particles"}
+        Tensor trains, a list of the states that carry probability, or simulated paths. "auto" estimates
+        which is cheapest, and switches if that one outgrows its caps. It takes "particles", whose answers
+        carry sampling noise, only for time courses on which the others would be slow.
     tol : float
         The error to aim for, as an amount of probability.
     initial : mapping, Distribution or "stationary", optional
@@ -78,6 +85,11 @@ class TimeIntegrator:
         The same for memory, in bytes.
     threads : int, optional
         By default the engine chooses.
+    standard_error : float
+        What "particles" aims for in a single log-likelihood, in place of `tol`. Its number of particles
+        follows from this, also for distributions.
+    seed : int
+        Of the particles' random numbers. An estimator adds its own.
 
     Examples
     --------
@@ -102,6 +114,8 @@ class TimeIntegrator:
         max_rank: int = Settings.max_rank,
         max_memory: float = Settings.max_memory,
         threads: int | None = None,
+        standard_error: float = Settings.standard_error,
+        seed: int = 0,
     ) -> None:
         if not isinstance(space, StateSpace):
             raise ModelError(
@@ -123,10 +137,12 @@ class TimeIntegrator:
             max_rank=arguments.checked_count("max_rank", max_rank),
             max_memory=arguments.checked_positive("max_memory", max_memory),
             threads=None if threads is None else arguments.checked_count("threads", threads),
+            standard_error=arguments.checked_positive("standard_error", standard_error, below=1.0),
+            seed=() if seed == 0 else (arguments.checked_count("seed", seed),),
         )
-        if engine == "sparse" and (unused := train_only_settings(self._settings)):
+        if engine in ("sparse", "particles") and (unused := train_only_settings(self._settings)):
             raise ModelError(
-                f"The sparse engine has no use for `{unused[0]}`. Leave it out, or use engine='tt'."
+                f"The {engine} engine has no use for `{unused[0]}`. Leave it out, or use engine='tt'."
             )
 
     @property
@@ -265,11 +281,14 @@ class TimeIntegrator:
         return changed
 
     def engine_choices(
-        self, until: float, readings: Sequence[Reading] = (), batched: bool = False
+        self, until: float, readings: Sequence[Reading] = (), batched: bool = False, sampling: Sampling = None
     ) -> list[EngineChoice]:
         """The engines to try for a solve up to `until`, the one expected to be cheapest first."""
         self.network.warn_of_unknown_switches()
-        return engine_choices(self._engine, self._settings, until, readings, batched)
+        exact = engine_choices(self._engine, self._settings, until, readings, batched)
+        return (
+            with_particles(exact, sampling, until, readings) if sampling and self._engine == "auto" else exact
+        )
 
 
 def _solve(choice: EngineChoice, times: np.ndarray, keep: str) -> Solution:

@@ -12,6 +12,10 @@ def plain_settings(settings: Settings) -> dict[str, Any]:
     """The settings as values that JSON can hold, for the record."""
     space, initial = settings.space, settings.initial
     plain = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
+    # Results and checkpoints from before there were such settings stay the same.
+    for name in ("seed", "standard_error", "max_work"):
+        if plain[name] == getattr(Settings, name):
+            del plain[name]
     plain["space"] = {"sizes": dict(space.sizes), "boundary": space.boundary, "quantize": space.quantize}
     if isinstance(initial, Mapping):
         plain["initial"] = {name: _plain_start(start) for name, start in initial.items()}

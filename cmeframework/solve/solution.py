@@ -14,7 +14,7 @@ from cmeframework import storage
 from cmeframework.arguments import checked_times
 from cmeframework.engines.distribution import Distribution
 from cmeframework.engines.listed import SparseDistribution
-from cmeframework.engines.protocol import ErrorEstimate
+from cmeframework.engines.protocol import ErrorEstimate, SampledError
 from cmeframework.engines.registry import engine_class
 from cmeframework.errors import CMEWarning, DataError, ModelError
 from cmeframework.model import ReactionNetwork
@@ -208,7 +208,7 @@ def _stored_distributions(archive: storage.Archive) -> dict[float, Distribution]
     distributions = {}
     for index, entry in enumerate(archive.metadata["distributions"]):
         form = Digest if entry["form"] == "digest" else engine_class(entry["form"]).distribution_class
-        error = ErrorEstimate(**entry["error"])
+        error = (SampledError if "sampling" in entry["error"] else ErrorEstimate)(**entry["error"])
         stored = form.from_arrays(network, entry["time"], entry["lost_mass"], error, arrays[str(index)])
         distributions[entry["time"]] = replace(stored, box=entry["box"])
     return distributions

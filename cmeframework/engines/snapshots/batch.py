@@ -171,4 +171,4 @@ class Batch:
         if self.by_cell is not None:
             self.by_cell[self.is_open] = np.nan
         logs, errors = np.where(self.is_open, np.nan, self.logs), np.where(self.is_open, np.inf, self.errors)
-        return CellEvaluations(logs, errors, self.failure, self.work or np.nan, self.by_cell)
+        return CellEvaluations(logs, errors, self.failure, self.work or np.nan, by_cell=self.by_cell)

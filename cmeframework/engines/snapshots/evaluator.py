@@ -42,7 +42,7 @@ class SnapshotEvaluator:
             np.concatenate([x.error for x in found]),
             next((x.failure for x in found if x.failure), None),
             found[-1].work,
-            np.vstack([x.by_cell for x in found if x.by_cell is not None]) if by_cell else None,
+            by_cell=np.vstack([x.by_cell for x in found if x.by_cell is not None]) if by_cell else None,
         )
 
     def saved(self) -> Saved:

@@ -91,7 +91,8 @@ class SparseEngine(ListEngine):
         on_shortfall: Callable[[float, float], None] = lambda *_: None,
     ) -> None:
         super().__init__(settings)
-        self._max_work, self._on_shortfall = max_work, on_shortfall
+        self._max_work = min(filter(None, (max_work, settings.max_work)), default=None)
+        self._on_shortfall = on_shortfall
         self._network = settings.space.network
         self._jumps, self._tol = Jumps(settings.space), settings.tol * _LOSS_SHARE
         self._lookahead: _Lookahead | None = None

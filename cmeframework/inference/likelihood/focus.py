@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cmeframework.engines.evaluation import DEPTH, Evaluations, Floor
+from cmeframework.engines.evaluation import DEPTH, Effort, Evaluations, Floor, NoisyLikelihood, SampledFloor
 from cmeframework.engines.saving import Saved
 
 PartValues = Callable[[np.ndarray, Sequence[Floor]], Evaluations]  # of parts × points
@@ -43,7 +43,12 @@ class FocusedLikelihood:
         self._part_values, self._log_prior = part_values, log_prior
         self._floors: list[Floor] = [None] * parts
         self._best = -np.inf
+        self._effort: Effort | None = None
         self.works: list[float] = []
+
+    def set_effort(self, effort: Effort) -> None:
+        """Accept random estimates from now on."""
+        self._effort = effort
 
     def saved(self) -> Saved:
         return {
@@ -58,7 +63,7 @@ class FocusedLikelihood:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         points = np.array(points, dtype=float, ndmin=2)
-        found, weights = self._part_values(points, self._floors), self._log_prior(points)
+        found, weights = self._evaluated(points, self._floors), self._log_prior(points)
         values, ceilings = found.log_likelihood, _ceilings(found)
         self.works.append(found.work)
         if not values.size:
@@ -68,7 +73,7 @@ class FocusedLikelihood:
             [top - DEPTH if f is None else f for top, f in zip(tops, self._floors, strict=True)]
         )
         floors = np.repeat(floors[:, None], len(points), axis=1)
-        for _ in range(_MOST_REPEATS):
+        for _ in range(0 if found.is_noisy else _MOST_REPEATS):
             if (best := np.fmax.reduce(total(values) + weights, initial=self._best)) == -np.inf:
                 break
             excess = total(ceilings) + weights - (best - DEPTH)
@@ -77,13 +82,20 @@ class FocusedLikelihood:
                 break
             # A part matters down to where it would use up its point's whole lead.
             lowered = np.maximum(ceilings - excess, values)[:, again].min(axis=1) - _SLACK
-            found = self._part_values(points[again], lowered.tolist())
+            found = self._evaluated(points[again], lowered.tolist())
             values[:, again], ceilings[:, again] = found.log_likelihood, _ceilings(found)
             floors[:, again] = lowered[:, None]
         if (best := np.fmax.reduce(total(values) + weights)) > self._best:
             self._best = best
             self._floors = (values[:, np.nanargmax(total(values) + weights)] - DEPTH).tolist()
         return total(values)
+
+    def _evaluated(self, points: np.ndarray, floors: Sequence[Floor]) -> Evaluations:
+        if self._effort:
+            return self._part_values(points, [SampledFloor.of(floor, self._effort) for floor in floors])
+        if (found := self._part_values(points, floors)).is_noisy:
+            raise NoisyLikelihood
+        return found
 
 
 def total(values: np.ndarray) -> np.ndarray:

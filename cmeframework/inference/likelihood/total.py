@@ -26,6 +26,7 @@ from cmeframework.inference.observation.conditions import (
     under_conditions,
 )
 from cmeframework.solve import TimeIntegrator
+from cmeframework.solve.choice import Sampling
 from cmeframework.solve.likelihood import SwitchingEvaluator, course_evaluator
 from cmeframework.solve.snapshots import snapshot_evaluator
 
@@ -44,6 +45,7 @@ class Likelihood:
     """Maps points (rows, `names`) to log p(data | parameters), with -inf where the data are impossible.
 
     What it sets up is kept between calls, and a batch of points costs less than its points one by one.
+    `sampling` names the task for which "auto" may turn to random estimates, if it may.
 
     Attributes
     ----------
@@ -53,7 +55,12 @@ class Likelihood:
     """
 
     def __init__(
-        self, integrator: TimeIntegrator, observation: ObservationModel, data: Data, names: Sequence[str]
+        self,
+        integrator: TimeIntegrator,
+        observation: ObservationModel,
+        data: Data,
+        names: Sequence[str],
+        sampling: Sampling = None,
     ) -> None:
         self.names, self._integrator = tuple(names), integrator
         self._observation, network = checked_observation(observation), integrator.network
@@ -70,7 +77,7 @@ class Likelihood:
                 continue
             found += (courses := table_courses(table, parts, network))
             longest = max(courses, key=lambda course: course.end)
-            choices = own.engine_choices(longest.end, longest.readings, batched=True)
+            choices = own.engine_choices(longest.end, longest.readings, batched=True, sampling=sampling)
             self._terms += [
                 SwitchingEvaluator(choices, partial(course_evaluator, self.names, c.informative))
                 for c in courses
@@ -82,6 +89,14 @@ class Likelihood:
         """NaN, with a warning, at points that cannot be afforded; an error if none can."""
         found = self.part_values(points, [-np.inf] * len(self._terms))
         logs = total(found.log_likelihood)
+        if found.is_noisy and (known := np.isfinite(logs)).any():
+            warnings.warn(
+                "The log-likelihood is a particle filter's estimate, with a standard error of "
+                f"{np.linalg.norm(found.error[:, known], axis=0).max():.2g}. The integrator's standard_error "
+                "sets the aim; engine='sparse' has no noise, where it can be afforded.",
+                CMEWarning,
+                stacklevel=3,
+            )
         if found.failure and (unknown := np.isnan(logs)).any():
             if unknown.all():
                 raise found.failure

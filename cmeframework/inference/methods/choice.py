@@ -16,6 +16,7 @@ from cmeframework.errors import CMEWarning, ModelError, SolverError, suggestion
 from cmeframework.inference.methods.cubature import usual_evaluations
 from cmeframework.inference.methods.interface import Fit, Problem
 from cmeframework.inference.methods.last_check import last_check, mass_at_poles, quietly, unaffordable_weight
+from cmeframework.inference.methods.noisy_cubature import fit_noisy_cubature
 from cmeframework.inference.methods.peaks import explore
 from cmeframework.inference.methods.record import Record
 from cmeframework.tt.threads import one_blas_thread
@@ -115,6 +116,15 @@ def first_good_fit(
     best = min(fits, key=ranks.__getitem__)
     del outcomes[best]
     return best, replace(fits[best], stats={**fits[best].stats, "abandoned": outcomes})
+
+
+@one_blas_thread
+def noisy_fit(problem: Problem, seed: int, options: Mapping[str, Any]) -> tuple[str, Fit]:
+    """The one method for random estimates. They share no set-up, which a last check would have to renew."""
+    record = Record(problem.log_likelihood, len(problem.space))
+    own = {name: value for name, value in options.items() if name == "max_evaluations"}
+    fit = fit_noisy_cubature(replace(problem, log_likelihood=record), np.random.default_rng(seed), **own)
+    return "cubature", replace(fit, doubts=fit.doubts + unaffordable_weight(problem, record))
 
 
 def _has_failed_search(outcomes: Mapping[str, str], problem: Problem) -> bool:

@@ -70,7 +70,7 @@ def _pilot_size(dimension: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class _Round:
+class Round:
     """Points drawn from one mixture, in blocks of `counts`. `heights` is the log density of `free`."""
 
     mixture: StudentMixture
@@ -85,9 +85,9 @@ class _Round:
     def sample(self) -> WeightedSample:
         return WeightedSample.weighted(self.points, self.log_weights)
 
-    def extended(self, other: _Round) -> _Round:
+    def extended(self, other: Round) -> Round:
         names = ("counts", "free", "points", "log_likelihoods", "heights", "log_weights")
-        return _Round(self.mixture, *(np.concatenate([getattr(self, x), getattr(other, x)]) for x in names))
+        return Round(self.mixture, *(np.concatenate([getattr(self, x), getattr(other, x)]) for x in names))
 
     @cached_property
     def error(self) -> PosteriorError:
@@ -128,11 +128,11 @@ class _Cubature:
             (self._mixture.centres - widths).min(axis=0),
             (self._mixture.centres + widths).max(axis=0),
         )
-        self._rounds: list[_Round] = []
+        self._rounds: list[Round] = []
         self._log_drawn = np.empty(0)  # of all rounds' mixtures, each times its number of points
         self._spent = 0
 
-    def run(self, budget: int) -> tuple[_Round, PosteriorError]:
+    def run(self, budget: int) -> tuple[Round, PosteriorError]:
         pilot = _pilot_size(self._dimension)
         size, efficiency, results = pilot, 0.0, []
         while True:
@@ -168,7 +168,7 @@ class _Cubature:
                 size = int(np.clip(wanted, 4 * pilot, max(8 * pilot, 2 * size)))
             size = min(size, max(budget - self._spent, pilot))
 
-    def _round(self, mixture: StudentMixture, counts: np.ndarray) -> tuple[_Round | None, bool]:
+    def _round(self, mixture: StudentMixture, counts: np.ndarray) -> tuple[Round | None, bool]:
         """A new round, unless all its weights are zero, and whether the fence may have cut off weight."""
         free = mixture.draw(counts, self._rng)
         points, (lower, upper) = self._variables.inverse(free), self._extent
@@ -187,7 +187,7 @@ class _Cubature:
         heights = np.fmax(log_likelihoods + log_priors, -np.inf)
         if heights.max() == -np.inf:
             return None, False
-        latest = _Round(
+        latest = Round(
             mixture, counts, free, points, log_likelihoods, heights, heights - mixture.log_density(free)
         )
 
@@ -212,7 +212,7 @@ class _Cubature:
         log_weights = heights - self._log_drawn + np.log(len(heights))
         return WeightedSample.weighted(np.vstack([each.points for each in self._rounds]), log_weights)
 
-    def _efficiency(self, latest: _Round, pooled: WeightedSample) -> float:
+    def _efficiency(self, latest: Round, pooled: WeightedSample) -> float:
         log_weights = latest.log_weights + _log_emphasis(latest.points, pooled)
         return WeightedSample.weighted(latest.points, log_weights).resolution / len(log_weights)
 

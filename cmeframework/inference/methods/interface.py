@@ -18,6 +18,7 @@ from cmeframework.errors import DataError
 from cmeframework.progress import progress
 
 if TYPE_CHECKING:
+    from cmeframework.engines.evaluation import Effort
     from cmeframework.engines.protocol import Settings
     from cmeframework.inference.likelihood.courses import Course
     from cmeframework.inference.methods.peaks import Landscape
@@ -55,6 +56,9 @@ class Problem:
         Gives the multiply-adds that one point of the latest batch took, or NaN if that is unknown.
     landscape
         What the search for peaks has found, if it has run.
+    set_effort
+        Says how much to spend on each likelihood from now on, where they are random estimates. Until it
+        is called, `log_likelihood` raises `NoisyLikelihood` rather than give one.
     """
 
     space: ParameterSpace
@@ -66,6 +70,7 @@ class Problem:
     engine: str = "auto"  # the one that was asked for
     work: Callable[[], float] = lambda: np.nan
     landscape: Landscape | None = None
+    set_effort: Callable[[Effort], None] = lambda effort: None
 
     def log_posterior(self, points: np.ndarray) -> np.ndarray:
         """log(prior × likelihood). It is -inf where the solver cannot afford a point.
@@ -114,7 +119,11 @@ class PosteriorError:
     @property
     def excess(self) -> float:
         """The largest ratio of an error to the accuracy that every method aims at."""
-        return float(np.max(np.divide(astuple(self), astuple(ACCURACY))))
+        return self.excess_over(ACCURACY)
+
+    def excess_over(self, aim: PosteriorError) -> float:
+        """The largest ratio of an error to the one aimed at."""
+        return float(np.max(np.divide(astuple(self), astuple(aim))))
 
     @property
     def bulk_excess(self) -> float:
@@ -129,6 +138,9 @@ class PosteriorError:
 
 
 ACCURACY = PosteriorError(mean=0.03, std=0.02, log_evidence=0.02)
+NOISY_ACCURACY = PosteriorError(
+    mean=0.05, std=0.05, log_evidence=0.05
+)  # each halving costs four times the work
 
 
 @dataclass(frozen=True)
@@ -138,7 +150,7 @@ class Fit:
     Attributes
     ----------
     density, log_evidence, error
-        The posterior. The estimator warns if `error` exceeds `ACCURACY`.
+        The posterior. The estimator warns if `error` exceeds `aim`.
     stats
         Plain numbers, text and lists that describe the work.
     doubts
@@ -150,3 +162,4 @@ class Fit:
     error: PosteriorError
     stats: Mapping[str, Any] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
+    aim: PosteriorError = ACCURACY

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -68,7 +68,18 @@ class Observer:
 
     def factor(self, reading: Mapping[str, Any], time: float, label: str) -> Factor:
         """The likelihood of one row."""
-        return Factor(self.species, self.parameters, partial(self.log_likelihood, reading, time, label))
+        log = partial(self.log_likelihood, reading, time, label)
+        return Factor(self.species, self.parameters, log, self._weights)
+
+    @cached_property
+    def _weights(self) -> tuple[float, ...]:
+        """Those of the species, if all that is observed is one sum of them."""
+        if len(self._observed) > 1 or len(self.species) < 2:
+            return ()
+        terms = self._formulas[self._observed[0]].as_coefficients_dict()
+        weights = [terms.pop(formula.symbol(name), 0) for name in self.species]
+        is_sum = all(formula.names(term).isdisjoint(self.species) for term in terms)
+        return tuple(map(float, weights)) if is_sum else ()
 
     def log_likelihood(
         self, reading: Mapping[str, Any], time: float, label: str, arrays: Mapping[str, Any]

@@ -57,8 +57,7 @@ class CubatureDensity(Density):
 
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """By rejection. The thousandth of the mass with the heaviest weights is drawn a bit too rarely."""
-        log_weights = self._log_weights[self._log_weights > -np.inf] - self._log_evidence
-        log_bound = WeightedSample.weighted(log_weights[:, None], log_weights).quantiles(0, np.array(0.999))
+        log_bound = self._log_bound
         parts: list[np.ndarray] = []
         while (missing := size - sum(map(len, parts))) > 0:
             free = self._proposal.random(int(min(1.2 * missing * np.exp(log_bound), 2**16)) + 16, rng)
@@ -92,6 +91,14 @@ class CubatureDensity(Density):
         # Far from all points, nothing else keeps a quadratic from rising.
         ceiling = self._proposal.log_density(free) + self._log_weights.max() + 1
         return np.minimum(logs, ceiling) - self._log_evidence
+
+    @cached_property
+    def _log_bound(self) -> float:
+        """On the density over the proposal. The weights themselves may be noisy, or of other proposals."""
+        free = self._variables(self.weighted_sample.points)
+        ratios = self._log_free_density(free) - self._proposal.log_density(free)
+        sample = WeightedSample.weighted(ratios[:, None], np.log(self.weighted_sample.weights + 1e-300))
+        return float(sample.quantiles(0, np.array(0.999)))
 
     @cached_property
     def _interpolant(self) -> _LocalQuadratics:
@@ -129,7 +136,7 @@ class _LocalQuadratics:
         self._metric, self._nodes, self._values = metric, nodes, values
         self._whitenings = np.linalg.inv(metric.factors).swapaxes(1, 2)
         self._trees = [KDTree(nodes @ whitening) for whitening in self._whitenings]
-        self._owners, terms = metric.terms(nodes).argmax(axis=0), _terms(nodes[:1]).shape[1]
+        self._owners, terms = metric.terms(nodes).argmax(axis=0), quadratic_terms(nodes[:1]).shape[1]
         neighbours = np.empty((len(nodes), min(3 * terms + 1, len(nodes))), dtype=int)
         for tree, white, rows in self._by_component(nodes):
             neighbours[rows] = tree.query(white, range(1, neighbours.shape[1] + 1))[1]
@@ -142,7 +149,7 @@ class _LocalQuadratics:
         weights = np.isfinite(rises) * np.exp(
             -3 * (offsets**2).sum(axis=2)
         )  # the furthest counts a twentieth
-        rises, design = np.where(np.isfinite(rises), rises, 0), _terms(offsets)
+        rises, design = np.where(np.isfinite(rises), rises, 0), quadratic_terms(offsets)
         weighted = (design * weights[..., None]).swapaxes(1, 2)
         normal = weighted @ design + 1e-8 * np.eye(terms)
         self._coefficients = np.linalg.solve(normal, weighted @ rises[..., None])[..., 0]
@@ -155,7 +162,9 @@ class _LocalQuadratics:
         offsets = np.einsum(
             "pi,pij->pj", points - self._nodes[nearest], self._whitenings[self._owners[nearest]]
         )
-        rises = (_terms(offsets / self._radii[nearest, None]) * self._coefficients[nearest]).sum(axis=1)
+        rises = (quadratic_terms(offsets / self._radii[nearest, None]) * self._coefficients[nearest]).sum(
+            axis=1
+        )
         return self._values[nearest] + np.minimum(rises, self._highest_rises[nearest])
 
     def _by_component(self, points: np.ndarray) -> Iterator[tuple[KDTree, np.ndarray, np.ndarray]]:
@@ -164,6 +173,6 @@ class _LocalQuadratics:
             yield self._trees[k], points[owners == k] @ self._whitenings[k], owners == k
 
 
-def _terms(offsets: np.ndarray) -> np.ndarray:
+def quadratic_terms(offsets: np.ndarray) -> np.ndarray:
     first, second = np.triu_indices(offsets.shape[-1])
     return np.concatenate([offsets, offsets[..., first] * offsets[..., second]], axis=-1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -14,7 +15,7 @@ import pandas as pd
 
 from cmeframework.arguments import checked_choice, checked_times
 from cmeframework.engines.forward_backward import Pass, checked_pass
-from cmeframework.errors import DataError, ModelError
+from cmeframework.errors import CMEWarning, DataError, ModelError
 from cmeframework.inference.data.tables import Data, Table
 from cmeframework.inference.likelihood.courses import Course, courses, table_courses
 from cmeframework.inference.likelihood.snapshots import log_likelihood_of_cells
@@ -25,7 +26,7 @@ from cmeframework.inference.smoothing.process import SmoothedProcess
 from cmeframework.inference.smoothing.results import StateEstimate, StateEstimates
 from cmeframework.progress import progress, progress_part
 from cmeframework.solve import Distribution, TimeIntegrator
-from cmeframework.solve.choice import first_that_fits
+from cmeframework.solve.choice import Sampling, first_that_fits, with_particles
 from cmeframework.solve.digest import KEEP, kept_part
 from cmeframework.solve.record import plain_settings
 from cmeframework.solve.solution import merged_stats
@@ -93,7 +94,7 @@ class Smoother:
         if others:
             raise DataError(f"The data hold {len(others) + 1} trajectories. Give the rows of one of them.")
         return SmoothedProcess(
-            _pass(course.integrator(self._integrator), course), self._integrator.settings.tol
+            _pass(course.integrator(self._integrator), course, sampling=None), self._integrator.settings.tol
         )
 
     def __repr__(self) -> str:
@@ -185,12 +186,23 @@ def _snapped(times: list[float], course: Course) -> list[float]:
     return [exact.get(f"{time:.12g}", time) for time in times]
 
 
-def _pass(integrator: TimeIntegrator, course: Course, times: Sequence[float] = ()) -> Pass:
+def _pass(
+    integrator: TimeIntegrator, course: Course, times: Sequence[float] = (), sampling: Sampling = "states"
+) -> Pass:
     until = max([course.end, *times])
     guides = course.readings if until <= course.end else ()
-    return first_that_fits(
-        integrator.engine_choices(until, guides), lambda choice: checked_pass(choice, course.readings, times)
-    )
+    choices = integrator.engine_choices(until, guides)
+    if sampling and integrator.engine == "auto":
+        choices = with_particles(choices, sampling, until, course.readings)
+    done = first_that_fits(choices, lambda choice: checked_pass(choice, course.readings, times))
+    if done.engine.is_noisy and integrator.engine == "auto":
+        warnings.warn(
+            f"An exact solve would be slow, so engine {done.engine.name!r} has sampled the hidden counts. "
+            f"Their log-likelihood has a standard error of {done.error.total:.2g}.",
+            CMEWarning,
+            stacklevel=2,
+        )
+    return done
 
 
 def _distributions(

@@ -163,6 +163,9 @@ class CourseEvaluator:
     def _note(self, found: Filtered) -> None:
         if not found.is_dismissed and found.log_likelihood > self._best_filtered:
             self._best_filtered, self._work, self._is_rare = found.log_likelihood, found.work, found.is_rare
+            tapes = [stop.interval.tape for stop in found.stops if stop.interval]
+            if (cap := self._settings.max_work) and (work := sum(tape.work for tape in tapes)) > cap:
+                raise TooLargeError(f"A rough filter follows {work:.2g} jumps where the data fit best.")
 
     def _find_first_projection(self, batch: _Batch) -> None:
         waiting = first_guesses(self._settings, self._names, batch.points)

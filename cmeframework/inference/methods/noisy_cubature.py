@@ -1,0 +1,194 @@
+"""The posterior from likelihoods that are unbiased random estimates, as a particle filter gives them.
+
+Importance sampling stays exact when each weight has such an estimate in place of the likelihood (Tran,
+Scharth, Pitt and Kohn, 2013). Noise of variance s² in the logarithms adds (exp(s²) - 1) / N to the variance
+of a mean, at a cost of N / s², so the filters get just enough particles for an s² below 1.
+
+Slopes are lost in the noise, so no search climbs to a peak. The proposal starts as wide as the prior and
+contracts on the points with the highest weights, with cheap filters at first. Once it fits, each further
+round counts toward the answer, weighted by the proposal that drew it.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from cmeframework.arguments import checked_count
+from cmeframework.engines.evaluation import Effort
+from cmeframework.errors import SolverError, TooLargeError
+from cmeframework.inference.methods.cubature import Round
+from cmeframework.inference.methods.free_variables import FreeVariables
+from cmeframework.inference.methods.importance import flattened
+from cmeframework.inference.methods.interface import NOISY_ACCURACY, Fit, NoPossibleStart, Problem
+from cmeframework.inference.methods.start import first_guess
+from cmeframework.inference.posterior.cubature_density import CubatureDensity
+from cmeframework.inference.posterior.denoising import denoised
+from cmeframework.inference.posterior.student_mixture import StudentMixture
+from cmeframework.inference.posterior.weighted_sample import WeightedSample
+from cmeframework.progress import progress
+
+_FIRST_SAMPLES = 32
+# Of the logarithms. The cost of a given error is least, and flat, from 0.2 to 0.8.
+_VARIANCE, _SCOUTING_VARIANCE = 0.6, 2.0
+_PAIRS = 32  # of replicates, which give a variance to within a quarter
+_LARGEST_GAP = 6.0  # between two replicates; an estimate of zero counts as this
+_GUIDED_COST = 1.6  # of a firing under the guide, beside a plain one
+_ELITE = 0.15  # the effective share of a round that the proposal contracts on
+_MOST_SCOUTING_ROUNDS, _MOST_EMPTY_ROUNDS = 40, 3
+_WIDEST_START = 2.0  # in the free variables: two such deviations span a factor of 3000 in a rate
+_WIDENING, _DEFENSIVE = 1.15, 0.08  # of the fitted components; the share of one that spans them all
+_LEAST_ROUNDS = 4  # fewer cannot show their own error
+_USUAL_POINTS = 5000
+_MOST_WORK = 2e12  # of a whole fit: about an hour
+
+
+def fit_noisy_cubature(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 100_000) -> Fit:
+    """Integrate until `NOISY_ACCURACY` is reached, or about `max_evaluations` likelihoods are spent."""
+    checked_count("max_evaluations", max_evaluations)
+    sampler = _Sampler(problem, rng)
+    with progress("Searching for the posterior with particle filters"):
+        sampler.scout()
+    final = sampler.integrate(max_evaluations)
+    smooth = denoised(final.mixture, final.free, final.log_likelihoods, final.log_weights)
+    density = CubatureDensity(problem.space, final.mixture, final.points, smooth, final.log_weights)
+    stats = {
+        "particles": sampler.effort.samples,
+        "guided": sampler.effort.is_guided,
+        "log_likelihood_std": float(np.sqrt(sampler.variance)),
+        "points": len(final.points),
+        "effective_points": final.sample.resolution,
+    }
+    return Fit(density, final.sample.log_mean_weight, final.error, stats, aim=NOISY_ACCURACY)
+
+
+class _Sampler:
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space)
+        self._dimension = len(problem.space)
+        self._size = 128 * min(max(self._dimension, 2), 8)
+        self._mixture, self._spent = self._first_mixture(), 0
+        self.effort, self.variance = Effort(_FIRST_SAMPLES, reference=problem.start), np.inf
+
+    def scout(self) -> None:
+        """Contract the proposal on the posterior, and settle the effort."""
+        self._problem.set_effort(self.effort)
+        with suppress(SolverError):  # any exact parts of the likelihood learn here which points are hopeless
+            self._problem.log_likelihood(self._problem.start[None])
+        empty_rounds, last_top = 0, -np.inf
+        for _ in range(_MOST_SCOUTING_ROUNDS):
+            latest = self._round(self._problem)
+            if (found := int((latest.heights > -np.inf).sum())) <= 2 * self._dimension:
+                if (empty_rounds := empty_rounds + 1) > _MOST_EMPTY_ROUNDS:
+                    raise NoPossibleStart(
+                        f"No particle has reached the readings at {self._spent - found} parameter values. "
+                        "Check the initial counts and the observation model, or start from other values."
+                    )
+                self._raise_effort(4.0)
+                continue
+            resolution = min(_ELITE * len(latest.points), found / 2)
+            elite = flattened(latest.free, latest.log_weights, resolution)
+            self.effort = replace(self.effort, reference=latest.points[latest.heights.argmax()])
+            self._refit(elite)
+            top = elite.weights @ np.where(elite.weights > 0, latest.heights, 0)
+            # While the weights differ by more than noise, cheap filters tell good points from bad.
+            if latest.sample.resolution > resolution / 2 or top < last_top + 1:
+                typical = self._variables.inverse(elite.thinned(_PAIRS))
+                self._measure(typical)
+                if self.variance < 2 * _SCOUTING_VARIANCE and latest.sample.resolution > resolution / 3:
+                    return self._settle(typical)
+                self._raise_effort(np.clip(self.variance / _SCOUTING_VARIANCE, 1, 4))
+            last_top = top
+        raise SolverError(
+            f"The search with particle filters found no settled posterior in {_MOST_SCOUTING_ROUNDS} rounds. "
+            "Check that the model can fit the data, narrow the priors, or use engine='sparse'."
+        )
+
+    def integrate(self, budget: int) -> Round:
+        """All rounds from here on, as one."""
+        with self._problem.with_progress(expected=_USUAL_POINTS) as problem:
+            pooled, rounds = self._round(problem), 1
+            while self._spent < budget and (
+                rounds < _LEAST_ROUNDS or pooled.error.excess_over(NOISY_ACCURACY) > 1
+            ):
+                if rounds & (rounds - 1) == 0:  # each time that the points have doubled
+                    self._refit(flattened(pooled.free, pooled.log_weights, _ELITE * len(pooled.free)))
+                pooled, rounds = pooled.extended(self._round(problem)), rounds + 1
+        if pooled.heights.max() == -np.inf:
+            raise SolverError("The particle filters give zero wherever the search had found the posterior.")
+        return replace(pooled, mixture=self._mixture)
+
+    def _first_mixture(self) -> StudentMixture:
+        """About the model's values, and over the prior."""
+        space = self._problem.space
+        ends = self._variables(space.quantiles(np.repeat([[0.16], [0.84]], self._dimension, axis=1)))
+        widths = np.minimum((ends[1] - ends[0]) / 2, _WIDEST_START)
+        centres = self._variables(np.array([self._problem.start, first_guess(space, {})]))
+        return StudentMixture(np.full(2, 0.5), centres, np.array([np.diag(widths**2 / k) for k in (4, 1)]))
+
+    def _round(self, problem: Problem) -> Round:
+        mixture, counts = self._mixture.in_counts(self._size)
+        free = mixture.draw(counts, self._rng)
+        points = self._variables.inverse(free)
+        log_priors = problem.space.log_prior(points) + self._variables.log_slopes(free).sum(axis=1)
+        log_likelihoods, asked = np.full(len(points), np.nan), log_priors > -np.inf
+        problem.set_effort(self.effort)
+        log_likelihoods[asked] = problem.log_likelihood(points[asked])
+        self._spent += len(points)
+        heights = np.fmax(log_likelihoods + log_priors, -np.inf)
+        return Round(
+            mixture, counts, free, points, log_likelihoods, heights, heights - mixture.log_density(free)
+        )
+
+    def _refit(self, target: WeightedSample) -> None:
+        """As many components as the points can determine, and a wide one that bounds the weights."""
+        heavy = target.weights > 1e-3 / len(target.weights)
+        spread = target.covariance + 1e-3 * self._mixture.scales.min(axis=0).diagonal() * np.eye(
+            self._dimension
+        )
+        count = int(np.clip(target.resolution / (8 * self._dimension**1.5), 1, 2 * self._dimension))
+        centres = target.points[self._rng.choice(len(heavy), count, replace=False, p=target.weights)]
+        fitted = StudentMixture(np.full(count, 1 / count), centres, np.array([spread] * count))
+        fitted = fitted.refitted(target.points[heavy], target.weights[heavy], 12)
+        self._mixture = StudentMixture(
+            np.append((1 - _DEFENSIVE) * fitted.shares, _DEFENSIVE),
+            np.vstack([fitted.centres, target.mean]),
+            np.concatenate([_WIDENING * fitted.scales, [2 * spread]]),
+        )
+
+    def _measure(self, points: np.ndarray) -> None:
+        """Find the variance at these points, with the guide if that pays."""
+        other = replace(self.effort, is_guided=not self.effort.is_guided)
+        others, self.variance = self._variance(points, other), self._variance(points, self.effort)
+        if others * (_GUIDED_COST if other.is_guided else 1 / _GUIDED_COST**0.5) < self.variance < np.inf:
+            is_saturated = others > _LARGEST_GAP**2 / 4  # both are lost, and the guide will recover first
+            if other.is_guided or not is_saturated:
+                self.effort, self.variance = other, others
+
+    def _variance(self, points: np.ndarray, effort: Effort) -> float:
+        # A filter's random numbers derive from its point, so replicates differ in their last digits.
+        nudges = 1 + 1e-14 * np.arange(2 * len(points))[:, None]
+        self._problem.set_effort(effort)
+        first, second = self._problem.log_likelihood(np.tile(points, (2, 1)) / nudges).reshape(2, -1)
+        self._spent += 2 * len(points)
+        with np.errstate(invalid="ignore"):
+            return float(np.mean(np.fmin(np.abs(first - second), _LARGEST_GAP) ** 2) / 2)
+
+    def _settle(self, points: np.ndarray) -> None:
+        """Large variances do not yet fall as one over the particles, so they are measured again."""
+        while self.variance > 1.5 * _VARIANCE:
+            self._raise_effort(min(self.variance / _VARIANCE, 3.0))
+            self.variance = self._variance(points, self.effort)
+
+    def _raise_effort(self, factor: float) -> None:
+        samples = int(np.ceil(factor * self.effort.samples))
+        shortfall = max(factor, self.variance / _VARIANCE if self.variance < np.inf else 1.0)
+        if (work := self._problem.work() * shortfall * _USUAL_POINTS) > _MOST_WORK:
+            raise TooLargeError(
+                f"A posterior would take about {work / _MOST_WORK:.2g} hours or more: each of thousands of "
+                f"likelihoods needs at least {shortfall * self.effort.samples:,.0f} simulated paths. Check "
+                "that the model and its noise can fit the data, or count in larger units."
+            )
+        self.effort = replace(self.effort, samples=samples)
