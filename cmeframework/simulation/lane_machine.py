@@ -24,7 +24,7 @@ from cmeframework.simulation.lanes import (
     uniforms,
     where,
 )
-from cmeframework.simulation.machine import Op, _operate, inner_kernel
+from cmeframework.simulation.machine import Op, inner_kernel, operate
 
 
 @inner_kernel(forceinline=True)
@@ -61,7 +61,7 @@ def _rarer(step: np.void, registers: np.ndarray) -> None:
     else:
         for lane in range(WIDTH):
             x, y, z = registers[step["a"], lane], registers[step["b"], lane], registers[step["c"], lane]
-            registers[target, lane] = _operate(op, x, y, z)
+            registers[target, lane] = operate(op, x, y, z)
 
 
 @inner_kernel

@@ -15,7 +15,7 @@ from cmeframework.model.formula import evaluate, has_time, names
 from cmeframework.model.propensities import magnitude
 from cmeframework.simulation.assembler import Assembler, Span
 from cmeframework.simulation.machine import INSTRUCTION, ROUTINE, Op
-from cmeframework.simulation.program import CHANGE, _ragged
+from cmeframework.simulation.program import CHANGE, ragged
 
 if TYPE_CHECKING:
     from cmeframework.spaces import StateSpace
@@ -51,14 +51,14 @@ class LaneModel:
 
     def __init__(self, space: StateSpace, propensities: Sequence[Expr]) -> None:
         self._network = network = space.network
-        self._assembler = assembler = _OpenAssembler(network.species)
+        self._assembler = assembler = OpenAssembler(network.species)
         leading = [assembler.upper_bound(x) if has_time(x) else assembler.value(x) for x in propensities]
         leading_length = len(assembler.code)
         routines = [[assembler.value(x), assembler.value(magnitude(x))] for x in propensities]
         assignments = [(event, *pair) for event in network.state_events for pair in event.assignments.items()]
         events = [[assembler.value(x.condition), assembler.value(value)] for x, _, value in assignments]
         bursts = np.zeros(len(propensities), dtype=BURST)
-        for reaction, burst in getattr(network, "bursts", {}).items():
+        for reaction, burst in network.bursts.items():
             law = GEOMETRIC if burst.law == "geometric" else POISSON
             bursts[reaction] = law, burst.column, assembler.value(burst.mean)[2]
 
@@ -76,8 +76,8 @@ class LaneModel:
             np.array([result for _, _, result in leading], dtype=np.uint32),
             np.array(routines, dtype=ROUTINE).reshape(-1, 2),
             np.array([has_time(x) for x in propensities], dtype=bool),
-            *_ragged(guards, GUARD),
-            *_ragged([[(row[k], k) for k in np.flatnonzero(row)] for row in network.changes], CHANGE),
+            *ragged(guards, GUARD),
+            *ragged([[(row[k], k) for k in np.flatnonzero(row)] for row in network.changes], CHANGE),
             bursts,
             np.array([(-1, -top, k) for k, top in tops.items()], dtype=GUARD),
             np.array([assembler.columns[name] for _, name, _ in assignments], dtype=np.uint32),
@@ -86,19 +86,22 @@ class LaneModel:
 
     def registers(self, values: Mapping[str, Any], points: int) -> np.ndarray:
         """Their first values (points, registers), where `values` override the network's parameters."""
-        registers = np.tile(np.array(self._assembler.registers, dtype=float), (points, 1))
-        scope = {**self._network.parameters, **values}
-        for expr, register in self._assembler.open.items():
-            registers[:, register] = evaluate(expr, scope)
-        return registers
+        return self._assembler.registers_at({**self._network.parameters, **values}, points)
 
 
-class _OpenAssembler(Assembler):
+class OpenAssembler(Assembler):
     """Leaves a register open for each formula of parameters."""
 
     def __init__(self, species: Sequence[str]) -> None:
         super().__init__(species, {})
         self.open: dict[Expr, int] = {}
+
+    def registers_at(self, values: Mapping[str, Any], points: int) -> np.ndarray:
+        """The first values of the registers, as (points, registers)."""
+        registers = np.tile(np.array(self.registers, dtype=float), (points, 1))
+        for expr, register in self.open.items():
+            registers[:, register] = evaluate(expr, values)
+        return registers
 
     def _is_constant(self, expr: Expr) -> bool:
         return not has_time(expr) and names(expr).isdisjoint(self.columns)

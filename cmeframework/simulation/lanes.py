@@ -85,11 +85,14 @@ def _anywhere(builder: Any, condition: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, ir.IntType(WIDTH)(0))
 
 
-def _floor(builder: Any, a: Any) -> Any:
-    signature = ir.FunctionType(_REALS, [_REALS])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.floor.v{WIDTH}f64"), [a]
-    )
+def _function(name: str) -> Any:
+    def emit(builder: Any, a: Any) -> Any:
+        signature = ir.FunctionType(_REALS, [_REALS])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{WIDTH}f64"), [a]
+        )
+
+    return _lanewise(emit, 1)
 
 
 splat = _lanewise(lambda ir_, a: a, 1)
@@ -99,7 +102,7 @@ where = _lanewise(lambda ir_, condition, a, b: ir_.select(_holds(ir_, condition)
 smaller = _lanewise(lambda ir_, a, b: ir_.select(ir_.fcmp_ordered("<", a, b), a, b))
 larger = _lanewise(lambda ir_, a, b: ir_.select(ir_.fcmp_ordered(">", a, b), a, b))
 anywhere = _lanewise(_anywhere, 1, types.boolean)
-floor = _lanewise(_floor, 1)
+floor, root = _function("floor"), _function("sqrt")
 
 
 def _define(function: Any, instruction: str) -> None:

@@ -33,12 +33,12 @@ def run(code: np.ndarray, routine: np.void, registers: np.ndarray) -> float:
     for line in range(routine["start"], routine["stop"]):
         step = code[line]
         a, b, c = registers[step["a"]], registers[step["b"]], registers[step["c"]]
-        registers[step["target"]] = _operate(step["op"], a, b, c)
+        registers[step["target"]] = operate(step["op"], a, b, c)
     return registers[routine["result"]]
 
 
 @inner_kernel(inline="always")
-def _operate(op: int, a: float, b: float, c: float) -> float:
+def operate(op: int, a: float, b: float, c: float) -> float:
     if op == Op.ADD:
         return a + b
     if op == Op.MUL:

@@ -93,8 +93,8 @@ def build_program(
         network.changes[: len(shortcuts) * is_plain].astype(float),
         np.array(shortcuts, dtype=SHORTCUT),
         np.concatenate(tables),
-        *_ragged(changes, CHANGE),
-        *_ragged(_stale_lists(network, propensities), np.dtype(np.uint32)),
+        *ragged(changes, CHANGE),
+        *ragged(_stale_lists(network, propensities), np.dtype(np.uint32)),
         bursts,
         np.array([has_time(expr) for expr in propensities], dtype=bool),
         np.array(assembler.code, dtype=INSTRUCTION),
@@ -105,7 +105,7 @@ def build_program(
     return program, np.array(assembler.registers + [0.0] * len(assignments), dtype=float)
 
 
-def _ragged(rows: Sequence[Sequence[object]], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def ragged(rows: Sequence[Sequence[object]], dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     starts = np.cumsum([0, *map(len, rows)]).astype(np.uint32)
     return starts, np.array([item for row in rows for item in row], dtype=dtype)
 

@@ -95,7 +95,7 @@ def first_good_fit(
         try:
             if waiting[0] in _SEARCHING and problem.landscape is None:
                 problem = _explored(problem, searched, seed)
-            if {"cross", "cubature"} == set(waiting[:2]) and _cubature_work(problem) < _LITTLE_WORK:
+            if {"cross", "cubature"} == set(waiting[:2]) and _prefers_cubature(problem):
                 waiting[:2] = "cubature", "cross"
             fit, has_passed = _checked_fit(waiting[0], problem, searched, seed, options)
         except (ModelError, SolverError) as error:
@@ -135,6 +135,13 @@ def _explored(problem: Problem, record: Record, seed: int) -> Problem:
     # A stream of its own, so that a method's points owe nothing to the scouts'.
     landscape = explore(replace(problem, log_likelihood=record), np.random.default_rng([seed, 1]))
     return replace(problem, landscape=landscape)
+
+
+def _prefers_cubature(problem: Problem) -> bool:
+    """A surrogate follows a long tail poorly, and a train needs high ranks for the cliffs of a gap."""
+    assert problem.landscape is not None
+    is_awkward = problem.landscape.outposts or any(prior.gaps for prior in problem.space.priors)
+    return _cubature_work(problem) < (10 * _LITTLE_WORK if is_awkward else _LITTLE_WORK)
 
 
 def _cubature_work(problem: Problem) -> float:

@@ -131,8 +131,9 @@ class _Region:
     def _conclude(self, allowed: float) -> tuple[Component, PosteriorError]:
         """Build the tensor train, and measure its error against the surrogate and fresh likelihoods."""
         self._wider, sample = follow(self._log_widened, self._wider, self._rng)
-        narrowing = self._log_approximate(sample.points) - self._log_widened(sample.points)
-        log_weights = np.log(sample.weights + 1e-300) + narrowing
+        with np.errstate(invalid="ignore"):  # both are zero in a gap of the prior
+            narrowing = self._log_approximate(sample.points) - self._log_widened(sample.points)
+        log_weights = np.fmax(np.log(sample.weights + 1e-300) + narrowing, -np.inf)
         mapping = fit_map(self._problem.space, flattened(sample.points, log_weights, 100))
         examined = self._examined_density()
         component, tabulation_error = tabulate(examined, mapping, self._wider, allowed, self._rng)

@@ -8,6 +8,7 @@ from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.snapshots.cells import Cells
 from cmeframework.engines.snapshots.evaluator import SnapshotSolver
 from cmeframework.engines.snapshots.pointwise import PointwiseSnapshots
+from cmeframework.engines.sparse.banded.snapshots import BandedSnapshots
 from cmeframework.engines.sparse.batched.intervals import shares_structure
 from cmeframework.engines.sparse.engine import SparseEngine
 from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
@@ -16,7 +17,7 @@ from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
 def snapshot_solvers(choice: EngineChoice, names: Sequence[str], cells: Cells) -> list[SnapshotSolver]:
     """The cheapest first."""
     settings = choice.capped
-    solvers: list[SnapshotSolver] = []
+    solvers: list[SnapshotSolver] = [BandedSnapshots(settings, names, cells)]
     if shares_structure(settings.space.network, names) and not settings.space.network.bursts:
         solvers.append(ProjectedSnapshots(settings, names, cells))
     return [*solvers, PointwiseSnapshots(choice, SparseEngine)]

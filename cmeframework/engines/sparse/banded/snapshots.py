@@ -1,0 +1,252 @@
+"""The likelihood of snapshots by banded solves, whose cost does not grow with stiffness.
+
+Each point gets more levels until little probability meets the top. Over time it is solved at two tolerances,
+whose difference gives the error. A point whose law lies far above the cells is not followed there: a top that
+reflects only makes low counts likelier, so it is dismissed once it is hopeless under two different tops.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from cmeframework.engines.protocol import Settings
+from cmeframework.engines.saving import Saved
+from cmeframework.engines.snapshots.batch import Batch
+from cmeframework.engines.snapshots.cells import Cells
+from cmeframework.engines.snapshots.weighing import Weighed, Weighing
+from cmeframework.engines.sparse.banded.kernels import Course, Jobs, Laws, solve
+from cmeframework.engines.sparse.banded.structure import Band, LevelsAndPhases, Scales
+from cmeframework.engines.sparse.batched.start import FixedStart
+from cmeframework.errors import SolverError
+from cmeframework.model import formula
+from cmeframework.parallel import on_workers, thread_count
+from cmeframework.simulation.lanes import WIDTH
+from cmeframework.spaces.state_index import StateIndex
+
+_GROWTH = 1.5  # of the levels, from one box to the next
+_LOOSEST_TOL, _TIGHTENING = 1e-3, 8.0  # the error of a solve falls in proportion to its tolerance
+_FINEST_GRADE = 8  # a tolerance of 6e-11, near which round-off takes over
+_STENCIL_GRADES = 2  # finer than needed, since the steps of neighbouring points differ
+_ERROR_SHARE = 0.3  # of the difference from the coarser solve: twice the seventh that the tightening leaves
+_START_DEPTH = 1e-40  # left out of a random start
+_SHALLOWEST, _DEEPEST = 1e-9, 1e-290  # probabilities to which a solve is accurate
+_DEEPEST_OVER_TIME = 1e-60  # steps grow with the logarithm, and a series of positive terms is then cheaper
+_MOST_STEPS = 5000
+_MOST_STATES = 2**17  # 16 lanes of their band outgrow every cache
+_MOST_ROUNDS = 60
+_UNKNOWN_LOSS = 1.0  # a point is dismissed only so far below the floor that this error is allowed
+_TASKS_AT_ONCE = 8  # bounds the memory of their laws
+_JOBS_PER_TASK, _ENTRIES_PER_TASK = 32 * WIDTH, 2**21
+
+
+@dataclass(frozen=True)
+class _Box:
+    band: Band
+    course: Course
+    rows: int
+    weighing: Weighing
+
+
+@dataclass
+class _Efforts:
+    """For each point of a batch: its box, its grade of tolerance, and the probability to resolve."""
+
+    boxes: np.ndarray
+    grades: np.ndarray
+    floors: np.ndarray
+    reflected: np.ndarray  # the log-likelihood under the last top, if probability met it
+
+
+class BandedSnapshots:
+    """A `SnapshotSolver` that serves networks of levels and phases, and leaves others alone."""
+
+    def __init__(self, settings: Settings, names: Sequence[str], cells: Cells) -> None:
+        self._settings, self._names, self._cells = settings, tuple(names), cells
+        self._boxes: dict[int, _Box | None] = {}
+        self._usual = np.array([-1, 1, _SHALLOWEST])  # the efforts of the last points that mattered
+
+    def saved(self) -> Saved:
+        return {"usual": self._usual}
+
+    def restore(self, saved: Saved) -> None:
+        self._usual = saved.get("usual", self._usual).copy()
+
+    def serve(self, batch: Batch) -> None:
+        if self._structure is None:
+            return
+        given, count = batch.open, len(batch.points)
+        box, grade, floor = self._usual
+        efforts = _Efforts(
+            np.full(count, int(box) if box >= 0 else self._first_box(batch)),
+            np.full(count, min(int(grade) + _STENCIL_GRADES * batch.is_stencil, _FINEST_GRADE)),
+            np.full(count, floor),
+            np.full(count, np.nan),
+        )
+        is_waiting = batch.is_open.copy()
+        for _ in range(_MOST_ROUNDS):
+            if not (is_waiting := is_waiting & batch.is_open).any():
+                break
+            # Small boxes first: their values raise the floor, which spares the others.
+            rows = np.flatnonzero(is_waiting & (efforts.boxes == efforts.boxes[is_waiting].min()))
+            is_waiting[rows] = self._attempt(batch, rows, efforts)
+            if batch.is_stencil:
+                efforts.boxes[:], efforts.grades[:] = efforts.boxes.max(), efforts.grades.max()
+                efforts.floors[:] = efforts.floors.min()
+        if not batch.is_stencil and len(
+            good := given[~batch.is_open[given] & (batch.logs[given] >= batch.floor)]
+        ):
+            self._usual = np.array(
+                [np.sort(x[good])[len(good) // 2] for x in (efforts.boxes, efforts.grades, efforts.floors)]
+            )
+
+    @cached_property
+    def _start(self) -> FixedStart | None:
+        return None if isinstance(self._settings.initial, str) else FixedStart(self._settings, _START_DEPTH)
+
+    @cached_property
+    def _structure(self) -> LevelsAndPhases | None:
+        network = self._settings.space.network
+        if any(not formula.names(x).isdisjoint(self._names) for x in network.initial_formulas.values()):
+            return None
+        try:
+            start = self._start.states if self._start else np.array([[*network.initial_counts.values()]])
+        except SolverError:
+            return None
+        return LevelsAndPhases.of(self._settings.space, self._names, start)
+
+    @property
+    def _is_over_time(self) -> bool:
+        return self._cells.times[-1] > 0
+
+    def _first_box(self, batch: Batch) -> int:
+        """The least that holds the start, and the counts that explain the cells, with room above."""
+        assert self._structure is not None
+        level, highest = self._settings.space.network.species[self._structure.level], 8
+        if level in self._cells.species:
+            counts = self._cells.likeliest_counts(batch.values(batch.open[0]))
+            highest = max(highest, counts[:, self._cells.species.index(level)].max())
+        if self._start:
+            highest = max(highest, self._start.states[:, self._structure.level].max())
+        return math.ceil(math.log(1.25 * highest + 8, _GROWTH))
+
+    def _box(self, number: int) -> _Box | None:
+        assert self._structure is not None
+        if number not in self._boxes:
+            levels = math.ceil(_GROWTH**number)
+            band = self._structure.band(levels) if levels * self._structure.phases <= _MOST_STATES else None
+            self._boxes[number] = band and self._new_box(self._structure, band, levels)
+        return self._boxes[number]
+
+    def _new_box(self, structure: LevelsAndPhases, band: Band, levels: int) -> _Box:
+        network, times, states = self._settings.space.network, self._cells.times, structure.states(levels)
+        counts = states[:, [network.species.index(name) for name in self._cells.species]]
+        index, start = StateIndex(counts[:0]), np.zeros(len(states) + 1 if self._start else 0)
+        rows = index.add(counts).astype(np.int64)
+        if self._start:
+            start[structure.places(self._start.states)] = self._start.probabilities
+            start[-1] = _START_DEPTH * (self._settings.initial is not None)
+        # Switches that move with the parameters are found by the control of the steps.
+        switches = (
+            network.switches_between(0, times[-1])
+            if network.switch_parameters.isdisjoint(self._names)
+            else []
+        )
+        stops = np.unique([0.0, *times, *switches])
+        outputs = np.where(np.isin(stops, times), np.searchsorted(times, stops), -1)
+        weighing = Weighing(self._cells, self._names, [index.states.copy()] * len(times))
+        return _Box(
+            band, Course(start, stops, outputs, rows, _MOST_STEPS + 4 * len(stops)), len(index), weighing
+        )
+
+    def _attempt(self, batch: Batch, rows: np.ndarray, efforts: _Efforts) -> np.ndarray:
+        """Solve for points that share a box, and raise their efforts. Returns which are worth another try."""
+        if (box := self._box(efforts.boxes[rows[0]])) is None:
+            return np.zeros(len(rows), dtype=bool)
+        points, grades = batch.points[rows], efforts.grades[rows]
+        floors = efforts.floors[rows] if self._is_over_time else np.full(len(rows), _DEEPEST)
+        if self._is_over_time:
+            tols = _LOOSEST_TOL / _TIGHTENING ** np.concatenate([grades, grades - 1.0])
+            both, missing, steps = self._solved(box, np.tile(points, (2, 1)), tols, np.tile(floors, 2))
+            resolved = np.logaddexp(both.logs, both.peaks + np.log(np.tile(floors, 2)))
+            fine, coarse = np.split(resolved, 2, axis=1)
+            errors = _ERROR_SHARE * np.hypot(
+                batch.total(fine - coarse), np.sqrt(batch.total((fine - coarse) ** 2))
+            )
+            weighed = Weighed(both.logs[:, : len(rows)], both.peaks[:, : len(rows)])
+            missing = missing[:, : len(rows)] + 0 * missing[:, len(rows) :]  # NaN if either has failed
+        else:
+            weighed, missing, steps = self._solved(box, points, floors, floors)
+            fine, errors = np.maximum(weighed.logs, weighed.peaks + math.log(_DEEPEST)), np.zeros(len(rows))
+        per_state = (box.band.down + 2) * (box.band.up + 2)
+        batch.work = max(
+            batch.work, (1 + 10 * steps) * len(box.course.rows) * per_state / 4 + box.weighing.work
+        )
+        batch.offer(rows, weighed, np.log(missing + floors)[self._cells.time_index], errors)
+
+        has_failed, needed = np.isnan(missing).any(axis=0), np.exp(batch.depths[rows])
+        is_cramped = missing.max(axis=0) > np.maximum(needed / 3, floors / 3)
+        reflected, before = (
+            np.where(is_cramped & ~has_failed, batch.total(fine), np.nan),
+            efforts.reflected[rows],
+        )
+        if (
+            batch.is_focused
+            and (
+                far := batch.is_open[rows]
+                & (np.fmax(before, reflected) < batch.floor)
+                & (reflected <= before + 1)
+            ).any()
+        ):
+            # The change so far stands for what a higher top would still take away.
+            ceilings = np.maximum(before, reflected)[far]
+            batch.estimate(rows[far], reflected[far], ceilings, errors[far] + _UNKNOWN_LOSS)
+        is_rough = errors > batch.tolerances(rows) / 2
+        is_shallow = (floors > needed / 3) & self._is_over_time
+        efforts.reflected[rows] = reflected
+        efforts.boxes[rows] += is_cramped & batch.is_open[rows]
+        efforts.grades[rows] += is_rough & ~is_cramped & batch.is_open[rows]
+        efforts.floors[rows] = np.where(is_shallow & batch.is_open[rows], needed / 30, efforts.floors[rows])
+        can_improve = is_cramped | is_rough | is_shallow | batch.is_stencil
+        is_in_range = (efforts.grades[rows] <= _FINEST_GRADE) & (efforts.floors[rows] > _DEEPEST_OVER_TIME)
+        return can_improve & is_in_range & ~has_failed
+
+    def _solved(
+        self, box: _Box, points: np.ndarray, tols: np.ndarray, floors: np.ndarray
+    ) -> tuple[Weighed, np.ndarray, float]:
+        """The cells' likelihoods, the probability at fault by time, and the mean number of steps."""
+        assert self._structure is not None
+        registers = self._structure.registers(dict(zip(self._names, points.T, strict=True)), len(points))
+        threads = thread_count(self._settings.threads)
+        most = _ENTRIES_PER_TASK // (box.rows * len(self._cells.times))
+        if self._is_over_time:
+            most = min(most, _JOBS_PER_TASK, math.ceil(len(points) / threads))
+        size = WIDTH * max(math.ceil(most / WIDTH), 1)
+        parts = [slice(k, k + size) for k in range(0, len(points), size)]
+        task = partial(_laws, box.band, self._structure.scales, box.course, box.rows)
+        weighed, missing, steps = [], [], []
+        for first in range(0, len(parts), _TASKS_AT_ONCE):
+            some = parts[first : first + _TASKS_AT_ONCE]
+            done = on_workers(task, [Jobs(registers[x], tols[x], floors[x]) for x in some], threads)
+            for part, laws in zip(some, done, strict=True):
+                weighed.append(
+                    box.weighing(list(np.nan_to_num(laws.probabilities, copy=False)), points[part])
+                )
+                missing.append(laws.missing)
+                steps.append(laws.steps)
+        joined = Weighed(*map(np.hstack, zip(*weighed, strict=True)))
+        return joined, np.hstack(missing), float(np.concatenate(steps).mean())
+
+
+def _laws(band: Band, scales: Scales, course: Course, rows: int, jobs: Jobs) -> Laws:
+    count, times = len(jobs.tols), int(course.outputs.max()) + 1
+    padded = np.minimum(np.arange(WIDTH * math.ceil(count / WIDTH)), count - 1)
+    laws = Laws(
+        np.zeros((times, rows, len(padded))), np.full((times, len(padded)), np.nan), np.zeros(len(padded))
+    )
+    solve(band, scales, course, Jobs(*(x[padded] for x in jobs)), laws)
+    return Laws(*(x[..., :count] for x in laws))

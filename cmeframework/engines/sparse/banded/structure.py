@@ -1,0 +1,163 @@
+"""Networks that are quasi-birth-death processes: one count, the level, beside a few phases.
+
+The phases are the values that all other species can take together, such as the states of a gene. With the
+states in the order of level and then phase, no jump leads further than a few places, and the generator is a
+band. A box of fewer levels is the beginning of one with more.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sympy import Add, Expr, Mul
+
+from cmeframework.engines.sparse.adaptive.rates import checked_values
+from cmeframework.model import formula
+from cmeframework.model.formula.separation import separate
+from cmeframework.simulation.assembler import NOW
+from cmeframework.simulation.lane_program import OpenAssembler
+from cmeframework.simulation.machine import INSTRUCTION, ROUTINE
+from cmeframework.spaces import StateSpace
+from cmeframework.spaces.jumps import Jumps
+from cmeframework.spaces.state_index import ABSENT, StateIndex
+
+_WIDEST_BAND = 24  # elimination costs its square for each state, which then outweighs a hundred products
+_PROBED_LEVELS = np.array([0, 1, 2, 3, 5, 10, 30, 100, 1000, 100_000])
+
+
+class Band(NamedTuple):
+    """The jumps out of each state, which for state j are those from `starts[j]` to `starts[j + 1]`.
+
+    A jump's rate is its shape times the scale of its term. It moves by an offset from -`down` to `up`.
+    """
+
+    starts: np.ndarray
+    offsets: np.ndarray
+    terms: np.ndarray
+    shapes: np.ndarray
+    down: int
+    up: int
+
+
+class Scales(NamedTuple):
+    """The terms' scales as routines of the register machine: the value, a bound, and one on the negative."""
+
+    code: np.ndarray
+    routines: np.ndarray  # (terms, 3)
+    is_timed: np.ndarray
+    now: int  # the register of the time; the end of a bound's window follows it
+
+
+class LevelsAndPhases:
+    """A network's states as levels and phases, and its propensities as sums of scale × shape."""
+
+    def __init__(self, jumps: Jumps, terms: Sequence[_Term], level: int, phases: np.ndarray) -> None:
+        self._jumps, self._terms, self.level, self._phases = jumps, terms, level, StateIndex(phases)
+        self._assembler = assembler = OpenAssembler(())
+        routines = [
+            [assembler.value(x.scale), assembler.upper_bound(x.scale), assembler.upper_bound(-x.scale)]
+            for x in terms
+        ]
+        self.scales = Scales(
+            np.array(assembler.code, dtype=INSTRUCTION),
+            np.array(routines, dtype=ROUTINE).reshape(-1, 3),
+            np.array([formula.has_time(x.scale) for x in terms], dtype=bool),
+            NOW,
+        )
+
+    @classmethod
+    def of(cls, space: StateSpace, names: Sequence[str], start: np.ndarray) -> LevelsAndPhases | None:
+        """The structure with the fewest phases that the rows of counts `start` lead to, if there is one."""
+        network, jumps = space.network, Jumps(space)
+        has_other_jumps = network.resets or network.state_events or network.counters or network.bursts
+        if space.sizes or has_other_jumps or not (terms := _separated(space, names)):
+            return None
+        found = {level: _phases(jumps, terms, start, level) for level in range(len(network.species))}
+        widths = {
+            level: len(phases) * max(np.abs(jumps.changes[:, level]).max(), 1)
+            for level, phases in found.items()
+            if phases is not None
+        }
+        if not widths or min(widths.values()) > _WIDEST_BAND:
+            return None
+        phases = found[level := min(widths, key=widths.__getitem__)]
+        assert phases is not None
+        return cls(jumps, terms, level, phases)
+
+    @property
+    def phases(self) -> int:
+        return len(self._phases)
+
+    def states(self, levels: int) -> np.ndarray:
+        """The rows of counts of a box."""
+        return _at_levels(self._phases.states, self.level, np.arange(levels))
+
+    def places(self, states: np.ndarray) -> np.ndarray:
+        """Of rows of counts, in any box that holds them; `ABSENT` for an unknown phase."""
+        phases = self._phases.find(_at_levels(states, self.level, np.zeros(1, dtype=np.int64)))
+        return np.where(phases == ABSENT, ABSENT, states[:, self.level] * self.phases + phases)
+
+    def band(self, levels: int) -> Band | None:
+        """The jumps out of a box's states; None if a shape is invalid there, or leads to another phase."""
+        shapes = _shapes(self._jumps, self._terms, states := self.states(levels))
+        sources, terms = np.nonzero(shapes)
+        reactions = np.array([term.reaction for term in self._terms])[terms]
+        targets = self.places(states[sources] + self._jumps.changes[reactions])
+        if np.isnan(shapes).any() or (targets == ABSENT).any():
+            return None
+        moves = targets != sources
+        sources, terms, offsets = sources[moves], terms[moves], (targets - sources)[moves].astype(np.int64)
+        starts = np.searchsorted(sources, np.arange(len(states) + 1))
+        down, up = int(-offsets.min(initial=0)), int(offsets.max(initial=0))
+        return Band(starts, offsets, terms, shapes[sources, terms], down, up)
+
+    def registers(self, values: Mapping[str, np.ndarray], points: int) -> np.ndarray:
+        """The machine's first values, as (points, registers)."""
+        return self._assembler.registers_at({**self._jumps.network.parameters, **values}, points)
+
+
+class _Term(NamedTuple):
+    reaction: int
+    scale: Expr  # of time and the inferred parameters
+    shape: Expr  # of the counts
+
+
+def _separated(space: StateSpace, names: Sequence[str]) -> list[_Term] | None:
+    """None if the counts are entangled with time or with an inferred parameter."""
+    species, varying, terms = set(space.network.species), {*names, formula.TIME_KEY}, []
+    for reaction, propensity in enumerate(space.network.propensities):
+        scales: dict[Expr, list[Expr]] = defaultdict(list)
+        for term in separate(propensity):
+            of_counts = {key: x for key, x in term.factors.items() if not species.isdisjoint(key)}
+            if any(not varying.isdisjoint(key) for key in of_counts):
+                return None
+            others = (x for key, x in term.factors.items() if key not in of_counts)
+            scales[Mul(*of_counts.values())].append(Mul(formula.number(term.coefficient), *others))
+        terms += [_Term(reaction, Add(*parts), shape) for shape, parts in scales.items()]
+    return terms
+
+
+def _shapes(jumps: Jumps, terms: Sequence[_Term], states: np.ndarray) -> np.ndarray:
+    possible = jumps.possible(states)[:, [term.reaction for term in terms]]
+    return checked_values(jumps.network, [term.shape for term in terms], states, possible)
+
+
+def _at_levels(phases: np.ndarray, level: int, levels: np.ndarray) -> np.ndarray:
+    states = np.tile(phases, (len(levels), 1))
+    states[:, level] = np.repeat(levels, len(phases))
+    return states
+
+
+def _phases(jumps: Jumps, terms: Sequence[_Term], start: np.ndarray, level: int) -> np.ndarray | None:
+    """The other species' counts that can be reached, in order, unless they are too many."""
+    index, done, ground = StateIndex(start[:0]), 0, np.zeros(1, dtype=np.int64)
+    index.add(_at_levels(start, level, ground))
+    changes = jumps.changes[[term.reaction for term in terms]]
+    while done < len(index) <= _WIDEST_BAND:
+        states, done = _at_levels(index.states[done:], level, _PROBED_LEVELS), len(index)
+        sources, firing = np.nonzero(_shapes(jumps, terms, states))
+        index.add(_at_levels(states[sources] + changes[firing], level, ground))
+    return np.unique(index.states, axis=0) if len(index) <= _WIDEST_BAND else None
