@@ -21,7 +21,7 @@ from cmeframework.errors import SolverError
 
 _STENCIL = 0.01  # the relative width of a batch of finite differences is at most this
 _NO_WEIGHT = 700.0  # how far below its ceiling a point is put that has no lower bound: the range of doubles
-_CELLS_PER_ERROR = 100  # beyond so many cells their errors, of either sign, are allowed to add up
+_MOST_ERROR_PER_TOL = 1e4  # each cell may err by tol, up to half of what an evidence aims at by default
 _DEEPENING = 1.7  # power on the probability missed while a cell is out of reach: seven tries span the doubles
 
 
@@ -65,7 +65,7 @@ class Batch:
         by_cell: bool = False,
     ) -> None:
         self.cells, self.names, self.points, self.best, self._floor = cells, names, points, best, floor
-        self.allowed = min(ERROR_PER_TOL * tol, 0.1) * max(cells.weights.sum() / _CELLS_PER_ERROR, 1) ** 0.5
+        self.allowed = min(tol * np.clip(cells.weights.sum(), ERROR_PER_TOL, _MOST_ERROR_PER_TOL), 1.0)
         self.logs, self.errors = np.full(len(points), np.nan), np.full(len(points), np.inf)
         self.by_cell = np.full((len(points), len(cells)), np.nan) if by_cell else None
         self.depths = np.full(len(points), math.log(self.allowed / cells.weights.sum()))

@@ -15,6 +15,7 @@ from cmeframework.spaces.state_index import StateIndex
 _LARGEST_TABLE = 1 << 21  # entries of cells × counts that are held at once: 16 MB
 _LEAST_SUM = 1e-280  # below this, terms that underflowed may be a visible part of a sum
 _DENSITY_WORK = 30  # multiply-adds that take as long as a log-density and its exponential
+_CALL_WORK = 1e5  # the Python around a group that is weighed point by point
 _DENSE_FILL = 16  # a dense product is about this much faster per entry than a sparse one
 
 
@@ -60,7 +61,8 @@ class _GroupTable:
     @property
     def work(self) -> float:
         per_count = 0 if self._rows is not None else _DENSITY_WORK if self._known is None else 1 / _DENSE_FILL
-        return len(self._group.weights) * (_DENSITY_WORK + per_count * len(self._counts))
+        by_point = _CALL_WORK if self._rows is None and self._known is None else 0
+        return by_point + len(self._group.weights) * (_DENSITY_WORK + per_count * len(self._counts))
 
     def weigh(self, laws: np.ndarray, are_logs: bool, names: Sequence[str], points: np.ndarray) -> Weighed:
         if self._rows is not None:
@@ -105,6 +107,11 @@ class _GroupTable:
             for rows in np.array_split(np.arange(len(p)), len(p) * len(sums) // _LARGEST_TABLE + 1):
                 terms = self._logs(self._group.factors, values, self._counts[rows])[rare] + law[rows]
                 logs[rare] = np.logaddexp(logs[rare], _log_sum(terms))
+        if not others and len(first.species) == 1 and len(firsts):
+            counts = firsts[:, self._species.index(first.species[0])]
+            ends = [counts.argmax(), counts.argmin()][: 1 + (counts.min() > 0)]
+            if np.ptp(counts) + 1 == len(counts) and leading[:, ends].max() < 1 and scales.min() > -np.inf:
+                return logs, scales  # each cell's peak lies among these counts, so no search is needed
         return logs, self._peaks(values, scales)
 
     def _peaks(self, values: Values, listed: np.ndarray) -> np.ndarray:

@@ -111,19 +111,20 @@ def _log_emphasis(points: np.ndarray, sample: WeightedSample) -> np.ndarray:
 
 class _Cubature:
     def __init__(self, problem: Problem, landscape: Landscape, rng: np.random.Generator) -> None:
-        self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space)
+        self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space, straight=True)
         self._dimension = len(problem.space)
         self._rates = np.array([prior.lower >= 0 for prior in problem.space.priors])
         places = landscape.peaks + landscape.outposts
         shares = np.array(
             [1 / len(landscape.peaks)] * len(landscape.peaks) + [0.5 / len(places)] * len(landscape.outposts)
         )
-        self._mixture = StudentMixture(
-            shares / shares.sum(),
-            np.array([place.maximum.point for place in places]),
-            np.array([_WIDENING * place.axes @ place.axes.T for place in places]),
-        )
-        widths = np.linalg.norm([place.axes for place in places], axis=2)
+        searched = FreeVariables(problem.space)
+        tops = np.array([place.maximum.point for place in places])
+        centres = self._variables(searched.inverse(tops))
+        ratios = np.exp(searched.log_slopes(tops) - self._variables.log_slopes(centres))
+        axes = np.array([place.axes for place in places]) * ratios.clip(1e-8, 1)[:, :, None]
+        self._mixture = StudentMixture(shares / shares.sum(), centres, _WIDENING * axes @ axes.mT)
+        widths = np.linalg.norm(axes, axis=2)
         self._extent = (
             (self._mixture.centres - widths).min(axis=0),
             (self._mixture.centres + widths).max(axis=0),

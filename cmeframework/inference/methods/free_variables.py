@@ -23,14 +23,28 @@ class FreeVariables:
 
     Under a very wide prior about zero, w is the inverse hyperbolic sine of that, which grows as log |θ|.
     `pieces` narrows each parameter to an interval of its own.
+
+    The logit bends a ridge that runs into a bound. With `straight`, w is log θ for a rate, and may pass its
+    bounds, unless the prior has a pole there.
     """
 
-    def __init__(self, space: ParameterSpace, pieces: Sequence[tuple[float, float]] | None = None) -> None:
+    def __init__(
+        self,
+        space: ParameterSpace,
+        pieces: Sequence[tuple[float, float]] | None = None,
+        straight: bool = False,
+    ) -> None:
         self.space = space
         pieces = pieces or list(space.bounds.values())
         self._variables = [
-            _variable(prior, *piece) for prior, piece in zip(space.priors, pieces, strict=True)
+            (straight and _logarithm(prior)) or _variable(prior, *piece)
+            for prior, piece in zip(space.priors, pieces, strict=True)
         ]
+
+    @property
+    def is_straightened(self) -> np.ndarray:
+        """For each parameter, whether `straight` changes its variable."""
+        return np.array([_logarithm(prior) is not None for prior in self.space.priors])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return np.stack([each.of(points[..., k]) for k, each in enumerate(self._variables)], axis=-1)
@@ -88,6 +102,23 @@ class _Variable:
         if self.centre is None:
             return free * self.scale
         return self.centre + self.scale * np.sinh(np.clip(free, -300, 300))  # short of overflow
+
+
+@lru_cache(maxsize=256)
+def _logarithm(prior: Prior) -> _Variable | None:
+    """For a rate with a bound other than 0, where its prior's density is finite."""
+    if (
+        prior.lower < 0
+        or (prior.lower == 0 and np.isinf(prior.upper))
+        or _variable(prior, prior.lower, prior.upper).poles
+    ):
+        return None
+    for bound, inward in ((prior.lower, 1), (prior.upper, -1)):
+        if 0 < bound < np.inf:
+            near, nearer = prior.log_density(bound * (1 + inward * np.array([1e-6, 1e-12])))
+            if not nearer < near + 1:
+                return None
+    return _Variable(LogCoordinate(0.0, np.inf), (1e-300, 1e300))
 
 
 @lru_cache(maxsize=256)  # quantiles are slow, and every batch of likelihoods needs its variables

@@ -66,7 +66,7 @@ def fit_noisy_cubature(problem: Problem, rng: np.random.Generator, *, max_evalua
 
 class _Sampler:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space)
+        self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space, straight=True)
         self._dimension = len(problem.space)
         self._size = 128 * min(max(self._dimension, 2), 8)
         self._mixture, self._spent = self._first_mixture(), 0

@@ -18,7 +18,7 @@ from scipy.special import log_softmax, ndtri
 from cmeframework.inference.methods.ascent import LocalMaximum, climb_together
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import Problem
-from cmeframework.inference.methods.rays import Rays, march
+from cmeframework.inference.methods.rays import Rays, common_scaling, march
 from cmeframework.inference.methods.scouts import across_valleys, mirror_images, promising, scouts_around
 from cmeframework.inference.methods.start import possible_start
 from cmeframework.inference.posterior.weighted_sample import even_levels
@@ -237,6 +237,8 @@ class _Search:
         top, directions = peak.maximum, peak.axes.T
         if self._is_cheap and len(directions) > 1:  # a rate too fast to matter makes a plateau along its axis
             directions = np.vstack([directions, np.diag(np.linalg.norm(peak.axes, axis=1))])
+        if len(top.point) > 1:
+            directions = np.vstack([directions, common_scaling(self._problem, top.point, peak.axes)])
         rays = march(
             self._problem, top.point, top.height, directions, _NEGLIGIBLE * (1.5 if self._is_cheap else 0.5)
         )

@@ -29,6 +29,19 @@ class Rays:
     emphasis: np.ndarray
 
 
+def common_scaling(problem: Problem, top: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The longest of the axes, turned to where it multiplies or divides some rates by one factor.
+
+    Reactions too fast for the readings leave only ratios of their rates known, along just such a ridge.
+    """
+    variables, straight = FreeVariables(problem.space), FreeVariables(problem.space, straight=True)
+    ratios = np.exp(variables.log_slopes(top) - straight.log_slopes(straight(variables.inverse(top))))
+    logs = axes.T * (ratios := ratios.clip(1e-8, 1))
+    longest = logs[np.linalg.norm(logs, axis=1).argmax()]
+    size = np.abs(longest).max()
+    return size * np.sign(longest) * (np.abs(longest) > size / 3) / ratios
+
+
 def march(problem: Problem, top: np.ndarray, height: float, directions: np.ndarray, depth: float) -> Rays:
     """Follow each row of `directions`, one standard deviation long, both ways, to `depth` below the top."""
     variables, directions = FreeVariables(problem.space), np.vstack([directions, -directions])
@@ -36,7 +49,12 @@ def march(problem: Problem, top: np.ndarray, height: float, directions: np.ndarr
     rises = np.where(rates, directions, np.abs(directions)).max(axis=1).clip(min=1e-12)
     lengths = _FIRST_RUNG * np.diff(_GROWTH ** np.arange(_RUNGS), prepend=0)
     distances = np.minimum(lengths, _LONGEST_RISE / rises[:, None]).cumsum(axis=1)
-    free = top + distances[..., None] * directions[:, None]
+    # Ridges are straight in the logarithms of the rates, also where they run into a bound.
+    straight = FreeVariables(problem.space, straight=True)
+    origin = straight(variables.inverse(top))
+    slopes = directions * np.exp(variables.log_slopes(top) - straight.log_slopes(origin)).clip(max=1)
+    free = variables(straight.inverse(origin + distances[..., None] * slopes[:, None]))
+    free = np.where(straight.is_straightened, free, top + distances[..., None] * directions[:, None])
 
     points, centre = variables.inverse(free), variables.inverse(top)
     widths = np.abs(variables.inverse(top + directions) - centre).max(axis=0) + 1e-300

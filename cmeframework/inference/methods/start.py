@@ -15,6 +15,7 @@ from cmeframework.spaces.prior import Prior
 # A prior whose central 68% span less than this ratio knows a value better than a rough guess does.
 _INFORMATIVE = 3.0
 _RETREATS = np.array([[30.0], [1000.0]])  # by which the rates are divided, if the start is too dear
+_FEW_RATES = 4  # with more, lowering one alone seldom helps
 _REACHES = (5.0, 10.0)  # of the scouts, in turn, where the data are impossible at the start
 _TOO_DEAR = (
     "The solver cannot afford the likelihood at the model's parameter values, at lower ones, or in the "
@@ -62,11 +63,17 @@ def possible_start(problem: Problem) -> np.ndarray:
         heights = np.fmax(values + space.log_prior(points), -np.inf)
         return points[heights.argmax()] if heights.max() > -np.inf else None
 
-    if (found := best_of(start[None])) is not None:
+    def slower(which: np.ndarray) -> list[np.ndarray]:
+        points = np.where(which, start / _RETREATS, start)
+        return [first_guess(space, dict(zip(space.names, x, strict=True))) for x in points]
+
+    # Nothing guides a solve for snapshots, so a rate that is far too high is dear. Beside a better point
+    # it can be dismissed.
+    singly = np.diag(rates)[rates] if problem.courses is None and len(space) <= _FEW_RATES else ()
+    if (found := best_of(np.array([start, *(x for which in singly for x in slower(which))]))) is not None:
         return found
-    slower = [dict(zip(space.names, x, strict=True)) for x in np.where(rates, start / _RETREATS, start)]
     guess = first_guess(space, {})
-    if (found := best_of(np.array([*(first_guess(space, values) for values in slower), guess]))) is not None:
+    if (found := best_of(np.array([*slower(rates), guess]))) is not None:
         return found
     if failure:
         raise failure

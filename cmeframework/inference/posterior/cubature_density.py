@@ -42,7 +42,7 @@ class CubatureDensity(Density):
         log_likelihoods: np.ndarray,
         log_weights: np.ndarray,
     ) -> None:
-        self.space, self._proposal, self._variables = space, proposal, FreeVariables(space)
+        self.space, self._proposal, self._variables = space, proposal, FreeVariables(space, straight=True)
         self._points, self._log_likelihoods, self._log_weights = points, log_likelihoods, log_weights
         self._log_evidence = WeightedSample.weighted(points, log_weights).log_mean_weight
 

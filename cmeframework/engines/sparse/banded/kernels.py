@@ -47,6 +47,7 @@ _ERROR_WEIGHTS = np.array([-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4])
 _STAGES = len(_NODES)
 
 _RESCALE_ABOVE = 1e100
+_HAZE = 1e-120  # added to every state in a step: subnormal numbers are a hundred times slower
 _RIM_SHARE = 8  # the top eighth of a stationary law stands for all that lies beyond it
 _TAIL_PER_TOL = 3e3  # the relative error allowed in a step, where the probability is under 1e-7
 _INSIDE = 1e-13  # a rate is taken this far inside a step, on the right side of any switch at its ends
@@ -216,16 +217,16 @@ def _stationary(band: Band, scales: Scales, work: _Work) -> None:
 def _step(band: Band, scales: Scales, work: _Work, now: Lanes, step: Lanes) -> Lanes:
     """Leave the new law in `stage`, and the slopes. Returns where the rates are valid."""
     size, terms, leak = len(work.leaks), len(scales.is_timed), 1.0 / (_GAMMA * step)
-    is_timed, valid = False, splat(1.0)
-    for term in range(terms):
-        is_timed |= scales.is_timed[term]
+    valid = splat(1.0)
     for i in range(_STAGES):
-        if is_timed or i == 0:
-            time = now + _NODES[i] * step
-            valid *= _evaluate_scales(scales, work, i, time * (1 - _INSIDE))
+        valid *= _evaluate_scales(scales, work, i, (now + _NODES[i] * step) * (1 - _INSIDE))
+        has_changed = i == 0
+        for row in range(i * terms, (i + 1) * terms if i else 0):
+            has_changed |= anywhere(get(work.scales, row) - get(work.scales, row - terms))
+        if has_changed:
             _factorise(band, work, i * terms, leak)
         for j in range(size + 1):
-            known = get(work.law, j)
+            known = get(work.law, j) + _HAZE
             for k in range(i):
                 known += _TABLEAU[i, k] * get(work.slopes, j * _STAGES + k)
             put(work.stage, j, known)
@@ -235,7 +236,7 @@ def _step(band: Band, scales: Scales, work: _Work, now: Lanes, step: Lanes) -> L
         for j in range(max(size - band.up, 0), size):
             for jump in range(band.starts[j], band.starts[j + 1]):
                 if j + band.offsets[jump] >= size:
-                    scale = get(work.scales, i * terms * is_timed + band.terms[jump])
+                    scale = get(work.scales, i * terms + band.terms[jump])
                     blocked += band.shapes[jump] * scale * get(work.stage, j)
         put(work.stage, size, get(work.stage, size) + blocked / leak)
         for j in range(size + 1):
@@ -258,8 +259,8 @@ def _error(band: Band, work: _Work, step: Lanes, tol: Lanes, floor: Lanes) -> La
     for j in range(size):
         p = larger(larger(get(work.law, j), get(work.stage, j)), 0.0) + floor
         ratio = get(errors, j) / smaller(tol * root(p), relative * p)
-        worst = larger(worst, ratio * ratio)
-    return root(worst)
+        worst = larger(worst, larger(ratio, 0.0 - ratio))
+    return worst
 
 
 @inner_kernel

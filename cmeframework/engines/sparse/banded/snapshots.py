@@ -8,7 +8,7 @@ reflects only makes low counts likelier, so it is dismissed once it is hopeless 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -30,14 +30,15 @@ from cmeframework.spaces.state_index import StateIndex
 
 _GROWTH = 1.5  # of the levels, from one box to the next
 _LOOSEST_TOL, _TIGHTENING = 1e-3, 8.0  # the error of a solve falls in proportion to its tolerance
-_FINEST_GRADE = 8  # a tolerance of 6e-11, near which round-off takes over
+_FINEST_GRADE = 7  # a tolerance of 5e-10, near which round-off takes over
 _STENCIL_GRADES = 2  # finer than needed, since the steps of neighbouring points differ
 _ERROR_SHARE = 0.3  # of the difference from the coarser solve: twice the seventh that the tightening leaves
 _START_DEPTH = 1e-40  # left out of a random start
 _SHALLOWEST, _DEEPEST = 1e-9, 1e-290  # probabilities to which a solve is accurate
 _DEEPEST_OVER_TIME = 1e-60  # steps grow with the logarithm, and a series of positive terms is then cheaper
-_MOST_STEPS = 5000
+_MOST_STEPS = 20_000
 _MOST_STATES = 2**17  # 16 lanes of their band outgrow every cache
+_USUAL_SHARE = 0.85  # of the points that matter are served at the first attempt
 _MOST_ROUNDS = 60
 _UNKNOWN_LOSS = 1.0  # a point is dismissed only so far below the floor that this error is allowed
 _TASKS_AT_ONCE = 8  # bounds the memory of their laws
@@ -60,6 +61,7 @@ class _Efforts:
     grades: np.ndarray
     floors: np.ndarray
     reflected: np.ndarray  # the log-likelihood under the last top, if probability met it
+    enough: np.ndarray  # rows of the box, grade and depth that would probably have served
 
 
 class BandedSnapshots:
@@ -68,7 +70,7 @@ class BandedSnapshots:
     def __init__(self, settings: Settings, names: Sequence[str], cells: Cells) -> None:
         self._settings, self._names, self._cells = settings, tuple(names), cells
         self._boxes: dict[int, _Box | None] = {}
-        self._usual = np.array([-1, 1, _SHALLOWEST])  # the efforts of the last points that mattered
+        self._usual = np.array([0, 1, _SHALLOWEST])  # the efforts of the last points that mattered
 
     def saved(self) -> Saved:
         return {"usual": self._usual}
@@ -82,10 +84,11 @@ class BandedSnapshots:
         given, count = batch.open, len(batch.points)
         box, grade, floor = self._usual
         efforts = _Efforts(
-            np.full(count, int(box) if box >= 0 else self._first_box(batch)),
+            np.full(count, max(int(box), self._least_box)),
             np.full(count, min(int(grade) + _STENCIL_GRADES * batch.is_stencil, _FINEST_GRADE)),
             np.full(count, floor),
             np.full(count, np.nan),
+            np.zeros((count, 3)),
         )
         is_waiting = batch.is_open.copy()
         for _ in range(_MOST_ROUNDS):
@@ -97,12 +100,10 @@ class BandedSnapshots:
             if batch.is_stencil:
                 efforts.boxes[:], efforts.grades[:] = efforts.boxes.max(), efforts.grades.max()
                 efforts.floors[:] = efforts.floors.min()
-        if not batch.is_stencil and len(
-            good := given[~batch.is_open[given] & (batch.logs[given] >= batch.floor)]
-        ):
-            self._usual = np.array(
-                [np.sort(x[good])[len(good) // 2] for x in (efforts.boxes, efforts.grades, efforts.floors)]
-            )
+        good = given[~batch.is_open[given] & (batch.logs[given] >= batch.floor)]
+        if len(good) and not batch.is_stencil:
+            box, grade, depth = np.quantile(efforts.enough[good], _USUAL_SHARE, axis=0, method="higher")
+            self._usual = np.array([box, max(grade, 1), math.exp(-depth)])
 
     @cached_property
     def _start(self) -> FixedStart | None:
@@ -123,16 +124,31 @@ class BandedSnapshots:
     def _is_over_time(self) -> bool:
         return self._cells.times[-1] > 0
 
-    def _first_box(self, batch: Batch) -> int:
-        """The least that holds the start, and the counts that explain the cells, with room above."""
+    @cached_property
+    def _least_box(self) -> int:
+        """It holds the start, and the counts that explain the cells unless those depend on the point."""
         assert self._structure is not None
-        level, highest = self._settings.space.network.species[self._structure.level], 8
-        if level in self._cells.species:
-            counts = self._cells.likeliest_counts(batch.values(batch.open[0]))
-            highest = max(highest, counts[:, self._cells.species.index(level)].max())
-        if self._start:
-            highest = max(highest, self._start.states[:, self._structure.level].max())
-        return math.ceil(math.log(1.25 * highest + 8, _GROWTH))
+        start = _box_above(self._start.states[:, self._structure.level].max() if self._start else 0)
+        is_fixed = self._read_level is not None and not any(group.parameters for group in self._cells.groups)
+        return max(start, self._box_of_cells({})) if is_fixed else start
+
+    @cached_property
+    def _read_level(self) -> int | None:
+        """The level's place among the species that the cells depend on."""
+        assert self._structure is not None
+        name = self._settings.space.network.species[self._structure.level]
+        return self._cells.species.index(name) if name in self._cells.species else None
+
+    def _box_of_cells(self, values: Mapping[str, float]) -> int:
+        return _box_above(self._cells.likeliest_counts(values)[:, self._read_level].max())
+
+    def _dismiss(self, batch: Batch, rows: np.ndarray, box: int, now: np.ndarray, before: np.ndarray) -> None:
+        """Points that are hopeless under this top and the last, both above the cells, and no better now."""
+        is_far = batch.is_open[rows] & (np.maximum(before, now) < batch.floor) & (now <= before + 1)
+        if any(group.parameters for group in self._cells.groups):
+            is_far[is_far] = [box > self._box_of_cells(batch.values(row)) for row in rows[is_far]]
+        if is_far.any():
+            batch.estimate(rows[is_far], now[is_far], np.maximum(before, now)[is_far], _UNKNOWN_LOSS)
 
     def _box(self, number: int) -> _Box | None:
         assert self._structure is not None
@@ -190,23 +206,20 @@ class BandedSnapshots:
 
         has_failed, needed = np.isnan(missing).any(axis=0), np.exp(batch.depths[rows])
         is_cramped = missing.max(axis=0) > np.maximum(needed / 3, floors / 3)
-        reflected, before = (
-            np.where(is_cramped & ~has_failed, batch.total(fine), np.nan),
-            efforts.reflected[rows],
-        )
-        if (
-            batch.is_focused
-            and (
-                far := batch.is_open[rows]
-                & (np.fmax(before, reflected) < batch.floor)
-                & (reflected <= before + 1)
-            ).any()
-        ):
-            # The change so far stands for what a higher top would still take away.
-            ceilings = np.maximum(before, reflected)[far]
-            batch.estimate(rows[far], reflected[far], ceilings, errors[far] + _UNKNOWN_LOSS)
+        reflected = np.where(is_cramped & ~has_failed, batch.total(fine) + errors, np.nan)
+        if batch.is_focused and self._read_level is not None:
+            self._dismiss(batch, rows, efforts.boxes[rows[0]], reflected, efforts.reflected[rows])
         is_rough = errors > batch.tolerances(rows) / 2
         is_shallow = (floors > needed / 3) & self._is_over_time
+        # A tail's logarithm grows at least in proportion to the levels, and at most as their square.
+        is_roomy = (missing.max(axis=0) < needed ** (_GROWTH**1.5)) & (efforts.boxes[rows] > self._least_box)
+        is_fine = 2 * _TIGHTENING * errors < batch.tolerances(rows)
+        depths = np.clip(
+            math.log(100) - batch.depths[rows], -math.log(_SHALLOWEST), -math.log(_DEEPEST_OVER_TIME) - 1
+        )
+        efforts.enough[rows] = np.column_stack(
+            [efforts.boxes[rows] - is_roomy, grades - is_fine, np.nan_to_num(depths)]
+        )
         efforts.reflected[rows] = reflected
         efforts.boxes[rows] += is_cramped & batch.is_open[rows]
         efforts.grades[rows] += is_rough & ~is_cramped & batch.is_open[rows]
@@ -240,6 +253,11 @@ class BandedSnapshots:
                 steps.append(laws.steps)
         joined = Weighed(*map(np.hstack, zip(*weighed, strict=True)))
         return joined, np.hstack(missing), float(np.concatenate(steps).mean())
+
+
+def _box_above(count: float) -> int:
+    """The least box with some room above a count."""
+    return math.ceil(math.log(1.25 * count + 16, _GROWTH))
 
 
 def _laws(band: Band, scales: Scales, course: Course, rows: int, jobs: Jobs) -> Laws:

@@ -20,7 +20,8 @@ from cmeframework.errors import TooLargeError
 from cmeframework.spaces.state_index import StateIndex
 
 _MOST_WORK = 3e8  # jumps followed in one kernel call
-_STIFF_TICKS = 20_000  # a lane that needs more in one piece, and more than _MOST_WORK, is stiff
+_STIFF_TICKS = 20_000  # a lane that needs more in one piece, and more than _STIFF_WORK, is stiff
+_STIFF_WORK = 3e7  # about what implicit steps cost for the points of a chunk, one by one
 _TABLE_ENTRIES = 1 << 20
 _NO_SUMS = np.empty((0, 0, LANES))
 
@@ -167,7 +168,7 @@ class BatchedGenerator:
 
     @property
     def _most_calls(self) -> float:
-        return max(_STIFF_TICKS, _MOST_WORK / (len(self.shapes) + len(self) + 100)) / MOST_TICKS
+        return max(_STIFF_TICKS, _STIFF_WORK / (len(self.shapes) + len(self) + 100)) / MOST_TICKS
 
     @cached_property
     def _forward(self) -> tuple[np.ndarray, ...]:

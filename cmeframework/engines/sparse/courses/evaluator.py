@@ -123,10 +123,9 @@ class CourseEvaluator:
         return Gradients(self._evaluations(batch), slopes)
 
     def _evaluations(self, batch: _Batch) -> Evaluations:
-        if self._projections and 2 * batch.is_projected.sum() >= len(batch.points):
-            work = self._projections.work
-        else:
-            work = len(self._builder.stage_ends) * 2 * (self._work + _INTERVAL_WORK)
+        alone = len(self._builder.stage_ends) * 2 * (self._work + _INTERVAL_WORK)
+        share = batch.is_projected.mean() if len(batch.points) else 0.0
+        work = share * (self._projections.work if self._projections else 0.0) + (1 - share) * alone
         return Evaluations(batch.logs, batch.errors, batch.failure, work)
 
     def _evaluated(self, points: np.ndarray, floor: Floor) -> _Batch:
