@@ -422,9 +422,9 @@ class PosteriorEstimator:
     def _identity(self, likelihood: Likelihood) -> dict[str, Any]:
         return {
             "priors": self._priors.to_dict(),
+            "seed": self._seed,
             PROBLEM: likelihood.digest(),
             "method or its options": [self._method, self._options],
-            "seed": self._seed,
         }
 
     @contextmanager

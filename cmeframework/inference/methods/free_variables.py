@@ -34,7 +34,7 @@ class FreeVariables:
         pieces: Sequence[tuple[float, float]] | None = None,
         straight: bool = False,
     ) -> None:
-        self.space = space
+        self.space, straight = space, straight and len(space) > 1  # a ridge takes two parameters
         pieces = pieces or list(space.bounds.values())
         self._variables = [
             (straight and _logarithm(prior)) or _variable(prior, *piece)
@@ -44,7 +44,9 @@ class FreeVariables:
     @property
     def is_straightened(self) -> np.ndarray:
         """For each parameter, whether `straight` changes its variable."""
-        return np.array([_logarithm(prior) is not None for prior in self.space.priors])
+        return np.array(
+            [_logarithm(prior) is x for prior, x in zip(self.space.priors, self._variables, strict=True)]
+        )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return np.stack([each.of(points[..., k]) for k, each in enumerate(self._variables)], axis=-1)

@@ -49,7 +49,7 @@ _STAGES = len(_NODES)
 _RESCALE_ABOVE = 1e100
 _HAZE = 1e-120  # added to every state in a step: subnormal numbers are a hundred times slower
 _RIM_SHARE = 8  # the top eighth of a stationary law stands for all that lies beyond it
-_TAIL_PER_TOL = 3e3  # the relative error allowed in a step, where the probability is under 1e-7
+_TAIL_PER_TOL = 300.0  # the relative error allowed in a step, where the probability is under 1e-5
 _INSIDE = 1e-13  # a rate is taken this far inside a step, on the right side of any switch at its ends
 _UNSEEN_SHARE = 0.25  # of a rate; interval bounds are about this loose at steps that are otherwise right
 
@@ -255,7 +255,7 @@ def _error(band: Band, work: _Work, step: Lanes, tol: Lanes, floor: Lanes) -> La
             error += _ERROR_WEIGHTS[k] * get(work.slopes, j * _STAGES + k)
         put(errors, j, error)
     _substitute(band, work, errors, 1.0 / (_GAMMA * step))
-    worst, relative = splat(0.0), smaller(_TAIL_PER_TOL * tol, 0.3)
+    worst, relative = splat(0.0), _TAIL_PER_TOL * tol
     for j in range(size):
         p = larger(larger(get(work.law, j), get(work.stage, j)), 0.0) + floor
         ratio = get(errors, j) / smaller(tol * root(p), relative * p)
