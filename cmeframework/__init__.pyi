@@ -19,6 +19,7 @@ from .inference import Snapshots as Snapshots
 from .inference import simulate_data as simulate_data
 from .io import Problem as Problem
 from .io import load as load
+from .io import read_genes as read_genes
 from .io import read_observations as read_observations
 from .io import write_table as write_table
 from .model import Burst as Burst

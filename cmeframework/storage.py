@@ -81,7 +81,7 @@ def write_archive(
         "arrays": list(arrays),
     }
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, True, 1) as file:
-        file.writestr(_HEADER, json.dumps(header, indent=1, default=_plain))
+        file.writestr(_HEADER, json.dumps(header, indent=1, default=json_ready))
         for name, array in arrays.items():
             with file.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
@@ -136,7 +136,7 @@ def _array(file: zipfile.ZipFile, name: str) -> np.ndarray:
     return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
-def _plain(value: object) -> object:
+def json_ready(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Mapping):

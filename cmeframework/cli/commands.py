@@ -186,7 +186,9 @@ def smooth(
 
 @main.command(short_help="Infer the posterior of the parameters.")
 @options.source("PROBLEM")
-@click.option("--method", type=click.Choice(["auto", "joint", "cross", "mcmc"]), help="[default: auto]")
+@click.option(
+    "--method", type=click.Choice(["auto", "joint", "cross", "cubature", "mcmc"]), help="[default: auto]"
+)
 @options.solver
 @options.seed
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Spread the work over N processes.")
@@ -206,8 +208,9 @@ def fit(
 ) -> None:
     """Compute the posterior of the parameters that have a prior.
 
-    Writes summary.csv, corner.png, predictive.png and posterior.cme. An interrupted fit resumes when
-    the same command is run again.
+    Writes summary.csv, corner.png, predictive.png and posterior.cme; with [derived] also derived.csv,
+    and with [forecast] forecast.csv and forecast.png. For many [genes] it writes summary.csv, overview.png
+    and fits.cme. An interrupted fit resumes when the same command is run again.
 
     \b
       cme fit eyam.toml
@@ -215,10 +218,82 @@ def fit(
     if workers and scheduler:
         raise click.UsageError("Give --workers or --scheduler, not both.")
     names = ["summary.csv", "corner.png", "predictive.png", "posterior.cme"]
+    names += ["derived.csv", "forecast.csv", "forecast.png", "overview.png", "fits.cme"]
     output = Output(_folder(folder, source), names, xlsx, overwrite)
     problem = _problem(**source, fit=_given(method=method, seed=seed))
     spread = _given(workers=workers, scheduler=scheduler) or problem.fit_settings
-    jobs.fit(problem, spread.get("workers"), spread.get("scheduler"), restart, output)
+    job = jobs.fit_genes if problem.has_genes else jobs.fit
+    job(problem, spread.get("workers"), spread.get("scheduler"), restart, output)
+
+
+@main.command(short_help="Predict the counts and readings to come.")
+@options.source("PROBLEM")
+@options.posterior
+@options.times
+@options.seed
+@options.output
+def forecast(
+    posterior: Path | None,
+    times: list[float] | None,
+    seed: int | None,
+    folder: Path | None,
+    xlsx: bool,
+    overwrite: bool,
+    **source: Any,
+) -> None:
+    """Simulate on from the data, with the posterior that `cme fit` has saved.
+
+    Reports at --times, or at those of [forecast]. Writes forecast.csv and forecast.png.
+
+    \b
+      cme forecast eyam.toml --times 4.5,5
+    """
+    output = Output(_folder(folder, source), ["forecast.csv", "forecast.png"], xlsx, overwrite)
+    problem = _problem(**source, fit=_given(seed=seed), forecast=_given(times=times))
+    if "times" not in problem.forecast_settings:
+        raise click.UsageError("Give --times, or `times` under [forecast].")
+    jobs.forecast(problem, jobs.saved_posterior(posterior or output.folder), output)
+    output.report()
+
+
+@main.command(short_help="Plan the next experiment.")
+@options.source("PROBLEM")
+@options.posterior
+@options.times
+@click.option("--cells", type=click.IntRange(1), metavar="N", help="How many cells to share among the times.")
+@click.option("--criterion", type=click.Choice(["D", "A", "E"]), help="[default: D]")
+@options.seed
+@options.output
+def design(
+    posterior: Path | None,
+    times: list[float] | None,
+    cells: int | None,
+    criterion: str | None,
+    seed: int | None,
+    folder: Path | None,
+    xlsx: bool,
+    overwrite: bool,
+    **source: Any,
+) -> None:
+    """Share cells among times and conditions, for the most precise estimates of the parameters.
+
+    It averages over the posterior that `cme fit` has saved, if there is one, and counts the problem's data
+    as measured. The options replace the entries of [design]. Writes design.csv, standard_errors.csv and
+    design.png.
+
+    \b
+      cme design gene.toml --times 0:300:50 --cells 1000
+    """
+    output = Output(
+        _folder(folder, source), ["design.csv", "standard_errors.csv", "design.png"], xlsx, overwrite
+    )
+    problem = _problem(
+        **source, fit=_given(seed=seed), design=_given(times=times, cells=cells, criterion=criterion)
+    )
+    if "times" not in problem.design_settings:
+        raise click.UsageError("Give --times, or `times` under [design].")
+    is_fitted = posterior or (output.folder / "posterior.cme").exists()
+    jobs.design(problem, jobs.saved_posterior(posterior or output.folder) if is_fitted else None, output)
 
 
 @main.command(short_help="Compare fitted models by their evidence.")

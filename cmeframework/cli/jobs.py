@@ -81,7 +81,7 @@ def fit(problem: Problem, workers: int | None, scheduler: str | None, restart: b
         posterior = estimator.fit(data, executor=pool, checkpoint=checkpoint, must_resume=asked)
     summary = posterior.summary()
     output.print(
-        summary if summary["note"].any() else summary.drop(columns="note"),
+        _without_empty_notes(summary),
         f"\nLog evidence {posterior.log_evidence:.3f}",
         f"Method {posterior.method}, engine {posterior.engine}",
         f"Numerical error: {posterior.error}",
@@ -92,22 +92,80 @@ def fit(problem: Problem, workers: int | None, scheduler: str | None, restart: b
             checkpoint.unlink()
     output.table("summary.csv", summary)
     output.figure("corner.png", posterior.plot())
-    try:
+    if problem.derived:
+        with _optional("table of derived quantities"):
+            derived = posterior.derived(**problem.derived)
+            output.print("", _without_empty_notes(derived), every_row=True)
+            output.table("derived.csv", derived)
+    if problem.forecast_settings.get("times"):
+        with _optional("forecast"):
+            forecast(problem, posterior, output)
+    with _optional("predictive check"):
         checks = estimator.predictive(posterior, data)
-    except cme.CMEError as error:  # the fit stands without its check
-        warn(f"There is no predictive check. {error}")
-    else:
         for number, check in enumerate(checks if isinstance(checks, list) else [checks], start=1):
             output.figure("predictive.png" if number == 1 else f"predictive-{number}.png", check.plot())
     output.report()
 
 
+def fit_genes(
+    problem: Problem, workers: int | None, scheduler: str | None, restart: bool, output: Output
+) -> None:
+    estimator, genes = problem.estimator, problem.data
+    checkpoint = output.folder / "checkpoint.sqlite" if problem.fit_settings.get("checkpoint", True) else None
+    with (
+        executor(workers, scheduler) as pool,
+        _resuming(checkpoint, restart) if checkpoint else nullcontext(),
+    ):
+        fits = estimator.fit_each(genes, executor=pool, checkpoint=checkpoint)
+    summary = fits.summary()
+    output.print(
+        summary.drop(columns="note"), *(f"{gene} failed: {reason}" for gene, reason in fits.failed.items())
+    )
+    if output.result("fits.cme", fits) and checkpoint:
+        with suppress(OSError):
+            checkpoint.unlink()
+    output.table("summary.csv", summary)
+    if len(fits):
+        output.figure("overview.png", fits.plot())
+    output.report()
+
+
+def forecast(problem: Problem, posterior: cme.Posterior, output: Output) -> None:
+    import pandas as pd
+
+    found = problem.estimator.forecast(posterior, problem.data, **problem.forecast_settings)
+    each = found if isinstance(found, dict) else {None: found}
+    bands = pd.concat({str(label): x.bands() for label, x in each.items()}, names=["trajectory"])
+    bands = bands if len(each) > 1 else bands.droplevel("trajectory")
+    output.print("\nForecast, with the central 90%", bands)
+    output.table("forecast.csv", bands)
+    for number, result in enumerate(each.values(), start=1):
+        output.figure("forecast.png" if number == 1 else f"forecast-{number}.png", result.plot())
+
+
+def design(problem: Problem, posterior: cme.Posterior | None, output: Output) -> None:
+    measured = problem.data if problem.has_data else None
+    best = problem.estimator.best_design(**problem.design_settings, posterior=posterior, measured=measured)
+    basis = "Averaged over the posterior" if posterior else "At the model's parameter values"
+    cells = best.cells.to_frame()
+    output.print(
+        cells, f"\n{basis}, the logarithms will have these standard errors:", best.summary(), every_row=True
+    )
+    output.table("design.csv", cells)
+    output.table("standard_errors.csv", best.summary())
+    output.figure("design.png", best.plot())
+    output.report()
+
+
+def saved_posterior(path: Path) -> cme.Posterior:
+    """From a file, or from the folder that `cme fit` wrote."""
+    return cme.Posterior.load(path if path.suffix == ".cme" or path.is_file() else path / "posterior.cme")
+
+
 def compare(paths: Sequence[Path]) -> None:
     import pandas as pd
 
-    fits = {
-        str(path): cme.Posterior.load(path / "posterior.cme" if path.is_dir() else path) for path in paths
-    }
+    fits = {str(path): saved_posterior(path) for path in paths}
     best = max(fits.values(), key=lambda posterior: posterior.log_evidence)
     rows = {
         name: (f"{fit.log_evidence:.2f}", f"{fit.error.log_evidence:.1g}", f"{fit.bayes_factor(best):.3g}")
@@ -131,6 +189,19 @@ def _resuming(path: Path, restart: bool) -> Iterator[None]:
         if not resumed:  # the input has to change, after which this checkpoint would be refused
             path.unlink(missing_ok=True)
         raise
+
+
+@contextmanager
+def _optional(what: str) -> Iterator[None]:
+    """A fit stands without what follows from it."""
+    try:
+        yield
+    except cme.CMEError as error:
+        warn(f"There is no {what}. {error}")
+
+
+def _without_empty_notes(summary: pd.DataFrame) -> pd.DataFrame:
+    return summary if summary["note"].any() else summary.drop(columns="note")
 
 
 def _moments(result: Any) -> pd.DataFrame:

@@ -26,7 +26,7 @@ def _assignments(context: click.Context, option: click.Parameter, texts: tuple[s
 
 
 def _value(text: str) -> Any:
-    from cmeframework.io.toml import parse_toml
+    from cmeframework.io.problem.toml import parse_toml
 
     try:
         return parse_toml(f"value = {text}", "The value")["value"]
@@ -73,7 +73,9 @@ def source(metavar: str) -> Callable[[Command], Command]:
 
 
 solver = _together(
-    click.option("--engine", type=click.Choice(["auto", "tt", "sparse"]), help="[default: auto]"),
+    click.option(
+        "--engine", type=click.Choice(["auto", "tt", "sparse", "particles"]), help="[default: auto]"
+    ),
     click.option("--tol", type=float, help="The solver's error in probability.  [default: 1e-6]"),
 )
 times = click.option(
@@ -83,6 +85,12 @@ until = click.option(
     "--until", type=click.FloatRange(0, min_open=True), metavar="TIME", help="Or at 51 times from 0 to this."
 )
 seed = click.option("--seed", type=click.IntRange(0), metavar="N", help="Seed of the random numbers.")
+posterior = click.option(
+    "--posterior",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="[default: posterior.cme in the output folder]",
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace files that exist.")
 output = _together(
     click.option(

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from cmeframework.engines.registry import EngineChoice
     from cmeframework.engines.snapshots.cells import Cells
     from cmeframework.engines.snapshots.evaluator import SnapshotEvaluator
+    from cmeframework.model import ReactionNetwork
     from cmeframework.model.events import Reset
     from cmeframework.spaces import StateSpace
 
@@ -164,6 +165,16 @@ class MappedMessage:
         return self.later.log_values(self.reset.apply(states))
 
 
+def refuse_variation(network: ReactionNetwork) -> None:
+    """An engine follows cells that share their parameters. Callers average over any variation."""
+    if network.variation:
+        raise ModelError(
+            f"{', '.join(network.variation)} varies from cell to cell. That serves solve, stationary, "
+            "simulate "
+            "and likelihoods, but not this task. Use network.without_variation() for a typical cell."
+        )
+
+
 class Engine(ABC):
     """A way to solve the master equation. It raises `TooLargeError` at a cap in its settings.
 
@@ -200,6 +211,7 @@ class Engine(ABC):
     def __init__(self, settings: Settings) -> None:
         if settings.space.network.bursts and not self.takes_bursts:
             raise self._unable("follow bursts")
+        refuse_variation(settings.space.network)
         self.settings = settings
 
     @abstractmethod

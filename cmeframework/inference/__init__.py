@@ -3,7 +3,9 @@
 from cmeframework.inference.data.tables import Experiment, Snapshots
 from cmeframework.inference.design.planner import Design
 from cmeframework.inference.design.profile import Profile
+from cmeframework.inference.each import Fits
 from cmeframework.inference.estimator import PosteriorEstimator
+from cmeframework.inference.forecast import Forecast
 from cmeframework.inference.observation.base import ObservationModel
 from cmeframework.inference.observation.models import (
     BinomialObservation,
@@ -26,6 +28,8 @@ __all__ = [
     "Design",
     "ExactObservation",
     "Experiment",
+    "Fits",
+    "Forecast",
     "GaussianObservation",
     "HiddenStates",
     "LogNormalObservation",

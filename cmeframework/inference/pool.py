@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from itertools import chain
 from typing import Any
@@ -38,14 +39,19 @@ class Pool:
 
     def run(self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]) -> list[Result]:
         """The results in order. A job that the executor loses is submitted once more."""
-        submitted: list[tuple[Any, tuple[Any, ...]]] = []
+        return list(self.stream(function, jobs, ahead=sys.maxsize))
+
+    def stream(
+        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], ahead: int
+    ) -> Iterator[Result]:
+        """The same one by one, with at most so many jobs `ahead` of the results."""
+        submitted: deque[tuple[Any, tuple[Any, ...]]] = deque()
 
         def submit(arguments: tuple[Any, ...]) -> Any:
             try:
-                submitted.append((self._executor.submit(function, *arguments), arguments))
+                return self._executor.submit(function, *arguments)
             except RuntimeError as error:  # what executors and Dask raise once they are closed
                 raise _lost(error) from error
-            return submitted[-1][0]
 
         def result(future: Any, arguments: tuple[Any, ...], retries: int = 1) -> Result:
             try:
@@ -57,8 +63,11 @@ class Pool:
 
         try:
             for arguments in jobs:
-                submit(arguments)
-            return [result(*job) for job in submitted[:]]
+                submitted.append((submit(arguments), arguments))
+                if len(submitted) > ahead:
+                    yield result(*submitted.popleft())
+            while submitted:
+                yield result(*submitted.popleft())
         finally:
             for future, _ in submitted:
                 if not future.done():

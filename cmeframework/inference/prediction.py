@@ -128,7 +128,7 @@ def replicate(
 def _simulated_states(integrator: TimeIntegrator, table: Table, rng: np.random.Generator) -> np.ndarray:
     """Counts for each row: on one path for each trajectory, or on a path of its own for each cell."""
     network, initial = integrator.network, integrator.settings.initial
-    if isinstance(initial, str):
+    if isinstance(initial, str) and not network.variation:  # else each cell starts in a law of its own
         initial = integrator.stationary(frozen=True)
 
     def paths(times: np.ndarray, count: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Reading a table of measurements."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -27,7 +27,7 @@ from cmeframework.storage import PathLike
 def read_observations(
     path: PathLike | pd.DataFrame,
     *,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[str] | Callable[[str], bool] | None = None,
     rename: Mapping[str, str] | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -46,7 +46,7 @@ def read_observations(
         A table with a `time` column, and a `trajectory` column if it holds several time courses.
         A `date` column serves if none is named `time`. A DataFrame may stand for the file.
     columns
-        The columns to read beside those two. By default all.
+        The columns to read beside those two, or a function that accepts their names. By default all.
     rename
         New names for columns, such as ``{"Hours": "time", "GFP spots": "mRNA"}``.
     sheet
@@ -154,9 +154,13 @@ def _check_shape(table: Table, source: str) -> None:
             )
 
 
-def _chosen_names(table: Table, wanted: Sequence[str] | None, source: str) -> list[str]:
+def _chosen_names(
+    table: Table, wanted: Sequence[str] | Callable[[str], bool] | None, source: str
+) -> list[str]:
     names = [name for name in table.names if name]
-    if wanted is not None:
+    if callable(wanted):
+        names = [name for name in names if wanted(name) or name in LAYOUT_COLUMNS]
+    elif wanted is not None:
         spelt = set().union(*map(spellings, names))
         for name in wanted:
             if name.casefold() not in spelt:

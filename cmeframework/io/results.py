@@ -1,19 +1,22 @@
 """Loading a saved result of any kind."""
 
+from typing import Any
+
 from cmeframework.errors import DataError
-from cmeframework.inference import Posterior, StateEstimate
+from cmeframework.inference import Fits, Posterior, StateEstimate
 from cmeframework.solve import Solution
 from cmeframework.storage import PathLike, archive_kind
 
-_CLASSES: dict[str, type[Solution] | type[Posterior]] = {
+_CLASSES: dict[str, type[Solution] | type[Posterior] | type[Fits]] = {
     "solution": Solution,
     "state_estimate": StateEstimate,
     "posterior": Posterior,
+    "fits": Fits,
 }
 
 
-def load(path: PathLike) -> Solution | Posterior:
-    """Read a solution, a smoother's result or a posterior that its `save` method wrote.
+def load(path: PathLike) -> Any:
+    """Read a solution, a smoother's result, a posterior or `Fits` that its `save` method wrote.
 
     Raises
     ------

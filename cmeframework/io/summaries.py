@@ -58,9 +58,15 @@ def find_summaries(rows: Sequence[Row], times: np.ndarray, readings: np.ndarray)
             proven.update(positions)
         elif len(positions) == 1 and _WORD.fullmatch(text.rstrip(":")) and _leads(text, rows[positions[0]]):
             suspected.update(positions)
-    if len(rows) - 1 not in proven and _ends_in_sums(np.column_stack([times, readings])):
+    if len(rows) - 1 not in proven and _ends_in_summed_row(times, readings):
         suspected.add(len(rows) - 1)
     return Summaries(sorted(proven), sorted(suspected - proven))
+
+
+def names_a_total(text: str) -> bool:
+    """Unlike `Max`, no gene and no cell is called so."""
+    word = _WORD.fullmatch(text.casefold().removeprefix("grand ").rstrip(":"))
+    return word is not None and word.lastindex == 1
 
 
 def _labelled_rows(rows: Sequence[Row]) -> dict[str, list[int]]:
@@ -80,11 +86,16 @@ def _leads(text: str, row: Row) -> bool:
     return text in filled[: max(1, len(filled) - 1)]
 
 
-def _ends_in_sums(numbers: np.ndarray) -> bool:
+def ends_in_sums(numbers: np.ndarray) -> bool:
+    """Whether the last row is the sum of the rows above it."""
     above, last = numbers[:-1], numbers[-1]
-    if len(above) < _FEWEST_FOR_A_BARE_SUM or not np.nansum(last[1:]):
+    if len(above) < _FEWEST_FOR_A_BARE_SUM or not np.nansum(last):
         return False
-    return bool(np.allclose(np.nansum(above, axis=0), last, rtol=1e-9) and (above[:, 0] < last[0]).all())
+    return bool(np.allclose(np.nansum(above, axis=0), last, rtol=1e-9))
+
+
+def _ends_in_summed_row(times: np.ndarray, readings: np.ndarray) -> bool:
+    return ends_in_sums(times[:, None]) and bool((times[:-1] < times[-1]).all()) and ends_in_sums(readings)
 
 
 class _Comparison:

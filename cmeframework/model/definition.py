@@ -33,6 +33,7 @@ class Definition:
     `derived` holds the constants that are formulas of the parameters' values at time 0. `fixed` says, for
     names whose values an import has written into the formulas, why they cannot be changed. `notes` are the
     import's warnings. `history` holds what parameters and constants are until time 0, where that differs.
+    `variation` holds the σ of each parameter that varies from cell to cell.
     """
 
     starts: Mapping[str, Expr]
@@ -47,6 +48,7 @@ class Definition:
     notes: tuple[str, ...] = ()
     counters: Mapping[str, tuple[str, ...]] = ReadOnlyDict()
     history: Mapping[str, Expr] = ReadOnlyDict()
+    variation: Mapping[str, Expr] = ReadOnlyDict()
 
     @classmethod
     def checked(
@@ -137,6 +139,49 @@ class Definition:
             derived=ReadOnlyDict({**self.derived, **formulas}),
         )
 
+    def following(self, formulas: Mapping[str, Expr]) -> Definition:
+        """With formulas of time in place of some parameters or constants."""
+        self.replacements(dict.fromkeys(formulas, 0.0))
+        if held := [
+            name
+            for name in formulas
+            if name in self.variation or any(name in x.assignments for x in self.events)
+        ]:
+            raise ModelError(
+                f"{held[0]!r} cannot follow a table, since an event sets it or it varies among cells."
+            )
+        rest = {
+            group: ReadOnlyDict({x: v for x, v in getattr(self, group).items() if x not in formulas})
+            for group in ("parameters", "constants", "derived")
+        }
+        return replace(self, **rest, observables=ReadOnlyDict({**self.observables, **formulas}))  # type: ignore[arg-type]
+
+    def with_variation(self, spreads: Mapping[str, float | str]) -> Definition:
+        kinds, added = self.kinds, {}
+        for name, spread in spreads.items():
+            _check_name("Variation is given to", name, kinds, ("parameter",))
+            if isinstance(spread, str):
+                _check_name(f"The variation of {name} has as its σ", spread, kinds, ("parameter", "constant"))
+            elif finite(f"The σ of {name!r}", spread) < 0:
+                raise ModelError(f"The σ of {name!r} must not be negative, but is {spread:g}.")
+            added[name] = symbol(spread) if isinstance(spread, str) else number(spread)
+        variation = {**self.variation, **added}
+        if both := [name for name in variation if any(name in names(x) for x in variation.values())]:
+            raise ModelError(f"{both[0]!r} is a σ, and so cannot vary itself.")
+        return replace(self, variation=ReadOnlyDict(variation))
+
+    def aliased(self, formulas: Mapping[str, Expr]) -> Definition:
+        """As `tied`. A parameter that varies among cells passes that on to a new factor."""
+        definition, formulas = self, dict(formulas)
+        for name in formulas.keys() & self.variation.keys():
+            factor = unused_name(f"{name}_factor", definition.kinds)
+            variation = {factor if x == name else x: spread for x, spread in definition.variation.items()}
+            definition = replace(
+                definition.with_new_parameters({factor: 1.0}), variation=ReadOnlyDict(variation)
+            )
+            formulas[name] *= symbol(factor)
+        return definition.tied(formulas)
+
     def with_burst(self, reaction: str, burst: Burst) -> Definition:
         if not (chosen := reactions_named(str(reaction), self.reactions)):
             known = [x.name or x.equation for x in self.reactions]
@@ -174,6 +219,7 @@ class Definition:
                 if x.burst
             ],
             "history": {name: plain(formula) for name, formula in self.history.items()},
+            "variation": {name: plain(spread) for name, spread in self.variation.items()},
         }
         additions = {key: entries for key, entries in additions.items() if entries}
         return {
@@ -227,12 +273,16 @@ class Definition:
                 name=content["name"],
                 counters=dict(content.get("counters", ())),
             )
-            history = content.get("history", {})
+            history, variation = (
+                ReadOnlyDict({x: known_tree(x, v, definition.kinds) for x, v in content.get(key, {}).items()})
+                for key in ("history", "variation")
+            )
             return replace(
                 definition,
                 fixed=ReadOnlyDict(content["fixed"]),
                 notes=tuple(content["notes"]),
-                history=ReadOnlyDict({x: known_tree(x, v, definition.kinds) for x, v in history.items()}),
+                history=history,
+                variation=variation,
             )
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ModelError(f"This is not a network as to_dict gives it ({error!r}).") from None

@@ -77,6 +77,7 @@ def _sections(network: ReactionNetwork) -> dict[str, _Rows]:
             for reaction, law in zip(network.reactions, network.propensities, strict=True)
         ],
         "Bursts": [(x.name or x.equation, x.burst.text(declared)) for x in network.reactions if x.burst],
+        "Variation among cells": [(name, f"σ = {spread}") for name, spread in network.variation.items()],
         "Counters": [(name, ", ".join(counted)) for name, counted in network.counters.items()],
         "Observables": [(name, formula_text(x, declared)) for name, x in network.observables.items()],
         "Events": [(_event(event, declared),) for event in network.events],

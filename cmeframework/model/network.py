@@ -24,6 +24,7 @@ from cmeframework.model.dynamics import Dynamics
 from cmeframework.model.events import Event, Reset, StateEvent
 from cmeframework.model.formula import Formula, evaluate, formula_text, has_time, names
 from cmeframework.model.formula.tree import ZERO, call, number, symbol
+from cmeframework.model.rate_tables import table_formula
 from cmeframework.model.reaction import Reaction
 from cmeframework.model.readonly import ReadOnlyDict
 from cmeframework.model.switches import SAME_TIME
@@ -255,6 +256,11 @@ class ReactionNetwork:
                 f"SBML has no word for a burst, which reaction {self.reactions[k].label} has. Write the "
                 "network without it, and after reading the file add it with with_burst."
             )
+        for name in self.variation:
+            raise ModelError(
+                f"SBML has no word for the variation of {name} among cells. Write "
+                "network.without_variation()."
+            )
         if self.definition.history:
             raise ModelError("SBML has no word for a stationary start. Write the network that you gave it.")
         if self.counters:
@@ -292,7 +298,7 @@ class ReactionNetwork:
 
     def with_aliases(self, aliases: Mapping[str, str]) -> ReactionNetwork:
         """A copy in which some parameters or constants take the values of others, and are no longer free."""
-        return self._of(self.definition.tied(self.definition.replacements(aliases)))
+        return self._of(self.definition.aliased(self.definition.replacements(aliases)))
 
     def with_history(self, values: Mapping[str, float | str]) -> ReactionNetwork:
         """A copy whose rates take other values, or other parameters', up to and at time 0.
@@ -300,6 +306,11 @@ class ReactionNetwork:
         Only the stationary law feels them. This is what `Stationary` does to a network.
         """
         history = self.definition.replacements(values)
+        for name in history.keys() & self.variation.keys():
+            raise ModelError(
+                f"{name!r} varies from cell to cell, so it cannot take another value before time 0. Write "
+                "the rate as a product of two parameters, and change the other one."
+            )
         return (
             self
             if history == self.definition.history
@@ -357,6 +368,43 @@ class ReactionNetwork:
         stands for its forward firings, and the id with ``_backward`` added for the others.
         """
         return self._of(self.definition.with_counters(counters))
+
+    def with_table(self, name: str, table: Any, between: str = "steps") -> ReactionNetwork:
+        """A copy in which a parameter or constant follows a table over time, and so becomes an observable.
+
+        Parameters
+        ----------
+        table : mapping or Series
+            Its values by time. A value may be a formula of parameters, which can be inferred.
+            The first value also holds before its time, and the last one after.
+        between : {"steps", "linear"}
+            Each value holds until the next time, or they are joined by straight lines.
+        """
+        declared = {
+            x: kind
+            for x, kind in self.definition.kinds.items()
+            if kind in ("parameter", "constant") and x != name
+        }
+        return self._of(self.definition.following({name: table_formula(name, table, between, declared)}))
+
+    def with_variation(self, /, **spreads: float | str) -> ReactionNetwork:
+        """A copy in which each cell keeps its own value of some parameters: the given one times exp(σ Z).
+
+        Z is standard normal. Each keyword names a parameter, and gives σ as a number or a parameter's name.
+        """
+        return self._of(self.definition.with_variation(spreads), self._dynamics)
+
+    def without_variation(self, *names: str) -> ReactionNetwork:
+        """A copy in which these parameters, or all, are the same in every cell."""
+        kept = {x: spread for x, spread in self.definition.variation.items() if names and x not in names}
+        return self._of(replace(self.definition, variation=ReadOnlyDict(kept)), self._dynamics)
+
+    @cached_property
+    def variation(self) -> Mapping[str, Expr]:
+        """The σ of each parameter that varies from cell to cell, as a formula of parameters."""
+        return ReadOnlyDict(
+            {x: self._dynamics.inline(spread) for x, spread in self.definition.variation.items()}
+        )
 
     def with_burst(self, reaction: str, burst: Burst, /, **new_parameters: float) -> ReactionNetwork:
         """A copy in which a reaction, by its name or SBML id, makes a burst in place of one molecule.
@@ -562,6 +610,7 @@ class ReactionNetwork:
                 *(formula_text(x, ["time"]) for x in diagnostics.guarded_propensities(self)),
                 *((k, x.column, x.law, formula_text(x.mean, ["time"])) for k, x in self.bursts.items()),
                 texts(self.observables),
+                *((name, formula_text(spread, ["time"])) for name, spread in self.variation.items()),
             ),
             tuple((reset.time, texts(reset.assignments)) for reset in self.resets),
             tuple(texts({"": event.condition, **event.assignments}) for event in self.state_events),

@@ -1,7 +1,8 @@
 """Figures of results. A result's `plot` method calls one of these, and each returns matplotlib axes."""
 
-from cmeframework.plots.checks import predictive
+from cmeframework.plots.checks import forecast, predictive
 from cmeframework.plots.counts import distribution, first_passage, ranks, solution
+from cmeframework.plots.overview import fits
 from cmeframework.plots.parameters import corner
 from cmeframework.plots.planning import design, profile, sensitivities
 from cmeframework.plots.states import smoothed
@@ -11,6 +12,8 @@ __all__ = [
     "design",
     "distribution",
     "first_passage",
+    "fits",
+    "forecast",
     "predictive",
     "profile",
     "ranks",

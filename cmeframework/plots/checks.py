@@ -1,4 +1,4 @@
-"""Predictive checks: the data beside what the fitted model would have produced."""
+"""Predictive checks: the data beside what the fitted model would have produced, and will."""
 
 from __future__ import annotations
 
@@ -11,9 +11,10 @@ from matplotlib.axes import Axes
 from cmeframework.errors import ModelError, suggestion
 from cmeframework.plots import panels
 from cmeframework.plots.bins import bin_edges, binned, label_counts
-from cmeframework.plots.panels import DATA, INNER_BAND, MODEL, literal
+from cmeframework.plots.panels import DATA, INNER_BAND, MODEL, OUTER_BAND, literal
 
 if TYPE_CHECKING:
+    from cmeframework.inference.forecast import Forecast
     from cmeframework.inference.prediction import Predictive
 
 
@@ -38,6 +39,38 @@ def predictive(check: Predictive, *columns: str, ax: Any = None) -> Any:
         axes = panels.panels(len(panels.shown(measured)), ax)
         for axis, column in zip(axes, panels.shown(measured), strict=True):
             _course(axis, check, column)
+    panels.shared_legend(axes, own_figure=ax is None)
+    return panels.returned(axes)
+
+
+def forecast(result: Forecast, *columns: str, of: str = "both", ax: Any = None) -> Any:
+    """Draw the readings so far, and the central 50% and 95% of those to come.
+
+    By default each measured column gets a panel. Name a species for its counts; `of` is as in `bands`.
+    """
+    draws = result.draws(of)
+    for column in columns:
+        if column not in draws:
+            raise ModelError(f"No column {column!r} was forecast. {suggestion(column, draws.columns)}")
+    shown = panels.shown(columns or [x for x in result.readings if x in draws] or list(draws))
+    axes = panels.panels(len(shown), ax)
+    for axis, column in zip(axes, shown, strict=True):
+        ahead = draws[column].unstack("time")
+        quantiles = np.quantile(ahead, panels.BAND_LEVELS, axis=0)
+        if single := ahead.shape[1] == 1:
+            axis.vlines(
+                np.repeat(ahead.columns, 2),
+                quantiles[:2, 0],
+                quantiles[:1:-1, 0],
+                [OUTER_BAND, INNER_BAND],
+                lw=8,
+            )
+        else:
+            panels.bands(axis, ahead.columns, quantiles)
+        axis.plot(ahead.columns, ahead.median(), "o" if single else "-", color=MODEL, label="forecast median")
+        if column in result.data:
+            axis.plot(result.data[column].dropna(), "o", color=DATA, ms=4, label="readings")
+        axis.set(xlabel="time", ylabel=literal(column))
     panels.shared_legend(axes, own_figure=ax is None)
     return panels.returned(axes)
 

@@ -86,7 +86,12 @@ def with_particles(
     settings = exact[0].settings
     # Whoever tightens tol wants no noise. A stationary start has to be solved for in any case.
     wants_exact = settings.tol < Settings.tol or train_only_settings(settings) or settings.space.quantize
-    if wants_exact or isinstance(settings.initial, str) or not any(x.factors for x in readings):
+    if (
+        wants_exact
+        or settings.space.network.variation
+        or isinstance(settings.initial, str)
+        or not any(x.factors for x in readings)
+    ):
         return list(exact)
     particles, slow = EngineChoice("particles", settings), [] if task == "fit" else list(exact)
     if exact[0].name == "sparse":

@@ -13,7 +13,7 @@ import numpy as np
 
 from cmeframework import arguments
 from cmeframework.engines.initial import Initial
-from cmeframework.engines.protocol import Reading, Settings
+from cmeframework.engines.protocol import Reading, Settings, refuse_variation
 from cmeframework.engines.registry import EngineChoice, engine_names
 from cmeframework.errors import CMEWarning, ModelError, TooLargeError
 from cmeframework.model.formula import has_time
@@ -34,6 +34,7 @@ from cmeframework.solve.sensitivities import Sensitivities, sensitivities
 from cmeframework.solve.size import estimate_workload, free_species
 from cmeframework.solve.solution import Solution, warn_of_loss
 from cmeframework.solve.start import Stationary, started
+from cmeframework.solve.variation import mixed_laws
 from cmeframework.spaces import StateSpace
 
 if TYPE_CHECKING:
@@ -167,7 +168,7 @@ class TimeIntegrator:
         """The same integrator for other parameter values."""
         if not values:
             return self
-        return self.with_settings(space=self.space.with_network(self.network.with_parameters(**values)))
+        return self._of(self.network.with_parameters(**values))
 
     def with_initial(self, initial: Initial | Stationary) -> TimeIntegrator:
         """The same integrator from another start. A mapping updates a mapping that was given before."""
@@ -202,6 +203,8 @@ class TimeIntegrator:
             To save memory, keep only each species' marginal, or only means and standard deviations.
         """
         asked = arguments.checked_times(times)
+        if self.network.variation:
+            return self._varied_solution(asked, arguments.checked_choice("keep", keep, KEEP))
         task = partial(_solve, times=asked, keep=arguments.checked_choice("keep", keep, KEEP))
         until = asked.max()
         self.network.warn_of_unknown_switches()
@@ -213,6 +216,21 @@ class TimeIntegrator:
         solution = first_that_fits(choices, task)
         warn_of_loss(solution.lost_mass.max(), until, self._settings)
         return solution
+
+    def _varied_solution(self, times: np.ndarray, keep: str) -> Solution:
+        distinct, engines = np.unique(times).tolist(), set()
+
+        def laws_of(network: ReactionNetwork) -> list[Distribution]:
+            solution = self._of(network).solve(distinct)
+            engines.add(solution.engine)
+            return [solution.at(time) for time in distinct]
+
+        laws = mixed_laws(self.network, laws_of, self._settings.tol)
+        kept = {law.time: kept_part(replace(law, box=self.space.sizes), keep) for law in laws}
+        return Solution(times, "+".join(sorted(engines)), plain_settings(self._settings), kept, {})
+
+    def _of(self, network: ReactionNetwork) -> TimeIntegrator:
+        return self.with_settings(space=self.space.with_network(network))
 
     def sensitivities(self, times: ArrayLike, parameters: Sequence[str] | None = None) -> Sensitivities:
         """Derivatives of means, standard deviations and probabilities, in these parameters or in all."""
@@ -248,7 +266,10 @@ class TimeIntegrator:
                 CMEWarning,
                 stacklevel=2,
             )
-        law = first_that_fits(self.engine_choices(np.inf), lambda choice: choice.build().stationary())
+        if self.network.variation:
+            (law,) = mixed_laws(self.network, lambda x: [self._of(x).stationary(True)], self._settings.tol)
+        else:
+            law = first_that_fits(self.engine_choices(np.inf), lambda choice: choice.build().stationary())
         return replace(law, box=self.space.sizes)
 
     def first_passage(self, condition: str, times: ArrayLike) -> FirstPassage:
@@ -262,6 +283,7 @@ class TimeIntegrator:
         """
         from cmeframework.engines.sparse import generator
 
+        refuse_variation(self.network)
         return generator(self.space, time=time, max_memory=self._settings.max_memory)
 
     def estimate_size(self, until: float | None = None) -> SizeEstimate:

@@ -10,9 +10,10 @@ import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Evaluator, Floor
 from cmeframework.engines.gradients import Gradients, offered_gradients
-from cmeframework.engines.protocol import Reading
+from cmeframework.engines.protocol import Reading, refuse_variation
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.saving import Saved
+from cmeframework.engines.variation import VariedLikelihood
 from cmeframework.errors import TooLargeError
 from cmeframework.solve.choice import first_that_fits
 
@@ -73,4 +74,8 @@ class SwitchingEvaluator:
 
 
 def course_evaluator(names: Sequence[str], readings: Sequence[Reading], choice: EngineChoice) -> Evaluator:
+    if choice.settings.space.network.variation:
+        if choice.engine.is_noisy:
+            refuse_variation(choice.settings.space.network)
+        return VariedLikelihood(choice, names, lambda plain, more: course_evaluator(more, readings, plain))
     return choice.engine.course_likelihood(choice, names, readings)

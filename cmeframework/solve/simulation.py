@@ -17,6 +17,7 @@ from cmeframework.simulation import SamplePaths, draw_paths
 from cmeframework.simulation.streams import new_streams
 from cmeframework.solve.integrator import TimeIntegrator
 from cmeframework.solve.start import Stationary, started
+from cmeframework.solve.variation import drawn_cells
 from cmeframework.spaces import StateSpace
 
 Seed = int | np.random.Generator | None
@@ -106,6 +107,21 @@ def sample_paths(
         )
 
     rng = checked_rng(seed)
+    if network.variation:
+        found = SamplePaths(
+            np.empty((paths, len(times), len(network.species)), np.int64), np.empty(paths, np.int64)
+        )
+        for own, rows in drawn_cells(network, paths, rng):
+            found.counts[rows], found.firings[rows] = sample_paths(
+                own,
+                times,
+                paths=len(rows),
+                seed=rng,
+                initial=initial,
+                threads=threads,
+                max_firings=max_firings,
+            )
+        return found
     streams = new_streams(paths, rng)
     network, initial = started(network, initial)
     counts = _draw_starts(network, initial, paths, rng)

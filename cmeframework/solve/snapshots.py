@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cmeframework.engines.snapshots.cells import CellGroup, Cells
+from cmeframework.engines.variation import VariedLikelihood
 from cmeframework.errors import TooLargeError
 from cmeframework.solve.choice import first_that_fits
 from cmeframework.solve.likelihood import SwitchingEvaluator
@@ -63,5 +64,9 @@ class CellLikelihoods:
         return found
 
 
-def _evaluator(names: Sequence[str], cells: Cells, choice: EngineChoice) -> SnapshotEvaluator:
+def _evaluator(names: Sequence[str], cells: Cells, choice: EngineChoice) -> Any:
+    if choice.settings.space.network.variation:
+        return VariedLikelihood(
+            choice, names, lambda plain, more: _evaluator(more, cells, plain), cells.weights
+        )
     return choice.engine.snapshot_likelihood(choice, names, cells)

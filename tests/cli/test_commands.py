@@ -11,7 +11,7 @@ from scipy import stats
 import cmeframework as cme
 from cmeframework.cli import examples, main
 from cmeframework.cli.output import reworded
-from cmeframework.io.problem_parts import SBML_KEYS
+from cmeframework.io.problem.network import SBML_KEYS
 from tests.small_problem import COUNTS, NOISE, PRIORS, RATE, SHAPE, write_problem
 
 RESULTS = Path("results/birth")

@@ -7,7 +7,8 @@ from scipy import stats
 
 import cmeframework as cme
 from benchmarks.problems import PROBLEMS
-from cmeframework.io import problem_parts
+from cmeframework.io.problem.network import SBML_KEYS
+from cmeframework.io.problem.solver import SOLVER_KEYS
 from tests.small_problem import NOISE, PRIORS, write_problem
 
 MODELS = Path(__file__).parents[2] / "models"
@@ -109,14 +110,14 @@ def test_every_keyword_of_the_library_is_a_key():
     def keywords(*functions):
         return {name for function in functions for name in list(inspect.signature(function).parameters)[1:]}
 
-    assert problem_parts.SBML_KEYS.keys() == keywords(cme.ReactionNetwork.from_sbml)
-    assert problem_parts.SOLVER_KEYS.keys() == keywords(cme.StateSpace, cme.TimeIntegrator) - {"initial"}
+    assert SBML_KEYS.keys() == keywords(cme.ReactionNetwork.from_sbml)
+    assert SOLVER_KEYS.keys() == keywords(cme.StateSpace, cme.TimeIntegrator) - {"initial"}
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("version = 2", "version is 2"),
+        ("version = 3", "version is 3"),
         ('dat = "counts.csv"', "unknown key 'dat'. Did you mean 'data'"),
         ("[prior]", "Did you mean 'priors'"),
         ("tol = 1e-8", r"belongs under \[solver\]"),

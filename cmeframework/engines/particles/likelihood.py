@@ -71,9 +71,7 @@ class ParticleCourse:
         self._dynamics = Dynamics(settings.space)
         # The estimates of several courses are multiplied, which is unbiased only if they are independent.
         self._seed = (*settings.seed, zlib.crc32(" ".join(x.label for x in readings).encode()))
-        self._is_shared = network.switch_parameters.isdisjoint(names) and not isinstance(
-            settings.initial, str
-        )
+        self.is_shared = network.switch_parameters.isdisjoint(names) and not isinstance(settings.initial, str)
         self._most_particles = settings.max_memory / (_BYTES_PER_COUNT * (len(network.species) + 2))
 
     def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> Evaluations:
@@ -126,7 +124,7 @@ class ParticleCourse:
         )
         keys[:, -1] = keys[:, -1] + 1 if numbered else 0
         share = (
-            min(max(_PARTICLES_PER_TASK // size, 1), _SWARMS_PER_TASK) if self._is_shared or numbered else 1
+            min(max(_PARTICLES_PER_TASK // size, 1), _SWARMS_PER_TASK) if self.is_shared or numbered else 1
         )
         tasks = [(points[k : k + share], keys[k : k + share]) for k in range(0, len(points), share)]
         done = on_workers(
@@ -141,9 +139,21 @@ class ParticleCourse:
     def _run(
         self, size: int, most_firings: float, is_guided: bool, task: tuple[np.ndarray, np.ndarray]
     ) -> Runs:
-        points, keys = task
+        swarms, passed = self.filtered(*task, size, most_firings, is_guided)
+        return Runs(swarms.log_means, swarms.particles.work, passed)
+
+    def filtered(
+        self,
+        points: np.ndarray,
+        keys: np.ndarray,
+        size: int,
+        most_firings: float,
+        is_guided: bool,
+        keep_absorbed: bool = False,
+    ) -> tuple[Swarms, np.ndarray]:
+        """Each point's swarm after the last reading, seeded by its key, and the readings that it passed."""
         values = dict(zip(self._names, points.T, strict=True))
-        if self._is_shared:
+        if self.is_shared:
             dynamics, start = self._dynamics, self._start
         else:
             settings = self._settings.at(self._by_name(points[0]))
@@ -159,8 +169,8 @@ class ParticleCourse:
             passed += (alive := swarms.are_alive)
             if not alive.any():
                 break
-            swarms.settle_absorbed(self._readings[done:])
-        return Runs(swarms.log_means, swarms.particles.work, passed)
+            swarms.settle_absorbed(self._readings[done:], keep_absorbed)
+        return swarms, passed
 
     def _unbiased(self, points: np.ndarray, effort: Effort) -> Evaluations:
         """Points that are far dearer than the reference are left out, unless nearly all are."""

@@ -11,6 +11,7 @@ import numpy as np
 from cmeframework.engines.particles.guide import MOST_STEPS, Outlook, Plan, look_ahead, make_plan
 from cmeframework.engines.particles.linear_noise import new_steps
 from cmeframework.engines.particles.propagation import Particles, propagate
+from cmeframework.engines.particles.start import systematic
 from cmeframework.engines.particles.targets import Target
 from cmeframework.errors import SolverError
 from cmeframework.model import formula
@@ -137,10 +138,11 @@ class Swarms:
             self.particles.log_weights[:] += self._log_factor(factor)
         self.particles.counts[:, len(self._network.species) - len(self._network.counters) :] = 0
 
-    def settle_absorbed(self, later: Sequence[Reading]) -> None:
+    def settle_absorbed(self, later: Sequence[Reading], keep: bool = False) -> None:
         """Give the paths that can no longer move the likelihood of all later readings, and retire them.
 
         Otherwise a run of zeros fills a swarm with outbreaks that have died out, which the next case kills.
+        With `keep`, only those go that cannot give the later readings.
         """
         if not self._dynamics.can_absorb(self.time):
             return
@@ -151,13 +153,25 @@ class Swarms:
         if not ((shares * is_absorbed).sum(axis=1) > _WORTH_SETTLING * shares.sum(axis=1)).any():
             return
         swarms, slots = np.nonzero(is_absorbed)
-        logs, log_weights[is_absorbed] = log_weights[is_absorbed], -np.inf
+        logs = log_weights[is_absorbed]
         scope = dict(zip(self._network.species, states[swarms, slots].T.astype(np.int64), strict=True))
         scope |= {name: column[swarms] for name, column in self._values.items()}
         for factor in (factor for reading in later for factor in reading.factors):
             if (logs := logs + factor.log(scope)).max() == -np.inf:
-                return
-        np.logaddexp.at(self._log_settled, swarms, logs - np.log(log_weights.shape[1]))
+                break
+        log_weights[is_absorbed] = np.where(keep & (logs > -np.inf), log_weights[is_absorbed], -np.inf)
+        if not keep:
+            np.logaddexp.at(self._log_settled, swarms, logs - np.log(log_weights.shape[1]))
+
+    def drawn(self, size: int) -> Swarms:
+        """Smaller swarms of equal weights, drawn from these."""
+        rngs = [np.random.default_rng(stream.ravel()) for stream in self.particles.streams]
+        picks = [
+            systematic(shares + 1e-300, size, rng)
+            for shares, rng in zip(self._shares()[0], rngs, strict=True)
+        ]
+        counts = np.take_along_axis(self.particles.counts, np.array(picks)[:, None], axis=2)
+        return Swarms(self._dynamics, self._values, rngs, counts, np.zeros((self._count, size)), self.time)
 
     def _log_factor(self, factor: Factor) -> np.ndarray:
         """A factor of one species is evaluated once for each count, if those are fewer than the particles."""

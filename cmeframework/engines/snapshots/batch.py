@@ -32,6 +32,11 @@ class CellEvaluations(Evaluations):
     by_cell: np.ndarray | None = None
 
 
+def allowed_error(tol: float, cells: float) -> float:
+    """That of the log-likelihood of so many cells."""
+    return min(tol * min(max(cells, ERROR_PER_TOL), _MOST_ERROR_PER_TOL), 1.0)
+
+
 def is_stencil(points: np.ndarray) -> bool:
     """Whether the points seem to be meant for finite differences."""
     return len(points) > 1 and bool((np.ptp(points, axis=0) <= _STENCIL * np.abs(points).min(axis=0)).all())
@@ -44,6 +49,8 @@ class Batch:
     ----------
     allowed
         The error of a log-likelihood above the floor.
+    background
+        A share of its peak that is added to each cell's likelihood, so that less of it need be resolved.
     best
         The highest log-likelihood that a point of this call or an earlier one is known to reach.
     logs, errors
@@ -63,9 +70,11 @@ class Batch:
         floor: Floor = -math.inf,
         best: float = -math.inf,
         by_cell: bool = False,
+        background: float = 0.0,
     ) -> None:
         self.cells, self.names, self.points, self.best, self._floor = cells, names, points, best, floor
-        self.allowed = min(tol * np.clip(cells.weights.sum(), ERROR_PER_TOL, _MOST_ERROR_PER_TOL), 1.0)
+        self.allowed = allowed_error(tol, cells.weights.sum())
+        self.background = background
         self.logs, self.errors = np.full(len(points), np.nan), np.full(len(points), np.inf)
         self.by_cell = np.full((len(points), len(cells)), np.nan) if by_cell else None
         self.depths = np.full(len(points), math.log(self.allowed / cells.weights.sum()))
@@ -106,6 +115,10 @@ class Batch:
         `log_missing` is the logarithm of the probability that the solve misses, in a shape that broadcasts
         to cells × points; NaN if it has failed. `other_error` is one of either sign in the log-likelihoods.
         """
+        if self.background:
+            weighed = Weighed(
+                np.logaddexp(weighed.logs, weighed.peaks + math.log(self.background)), weighed.peaks
+            )
         with np.errstate(invalid="ignore", over="ignore"):
             room = weighed.peaks + log_missing
             ceilings = np.maximum(weighed.logs, room) + np.log1p(np.exp(-np.abs(weighed.logs - room)))

@@ -31,10 +31,10 @@ class SnapshotEvaluator:
         self._best = -math.inf
 
     def __call__(
-        self, points: np.ndarray, floor: Floor = -math.inf, by_cell: bool = False
+        self, points: np.ndarray, floor: Floor = -math.inf, by_cell: bool = False, background: float = 0.0
     ) -> CellEvaluations:
         pieces = min(len(points) * len(self._cells) // _LARGEST_BATCH + 1, len(points))
-        found = [self._evaluate(part, floor, by_cell) for part in np.array_split(points, pieces)]
+        found = [self._evaluate(part, floor, by_cell, background) for part in np.array_split(points, pieces)]
         if len(found) == 1:
             return found[0]
         return CellEvaluations(
@@ -53,8 +53,10 @@ class SnapshotEvaluator:
         for solver in self._solvers:
             solver.restore(saved.get(type(solver).__name__, {}))
 
-    def _evaluate(self, points: np.ndarray, floor: Floor, by_cell: bool) -> CellEvaluations:
-        batch = Batch(self._cells, self._names, points, self._tol, floor, self._best, by_cell)
+    def _evaluate(
+        self, points: np.ndarray, floor: Floor, by_cell: bool, background: float
+    ) -> CellEvaluations:
+        batch = Batch(self._cells, self._names, points, self._tol, floor, self._best, by_cell, background)
         for solver in self._solvers:
             if batch.is_open.any():
                 solver.serve(batch)

@@ -72,7 +72,9 @@ class PointwiseSnapshots:
 
     def _alone(self, batch: Batch, row: int) -> Batch:
         floor, tol = batch.floor if batch.is_focused else -math.inf, self._choice.settings.tol
-        alone = Batch(batch.cells, batch.names, batch.points[[row]], tol, floor, batch.best, True)
+        alone = Batch(
+            batch.cells, batch.names, batch.points[[row]], tol, floor, batch.best, True, batch.background
+        )
         alone.depths[:] = batch.depths[row]
         return alone
 

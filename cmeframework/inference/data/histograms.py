@@ -34,20 +34,26 @@ def cell_numbers(table: Table, column: str) -> np.ndarray:
     return numbers
 
 
+def names_a_tally(header: object, surely: bool = False) -> bool:
+    """Whether a column of this name may hold numbers of cells, or `surely` does."""
+    name = re.sub(r"[^a-z]", "", str(header).casefold().replace("#", "n"))
+    return bool(_TALLY_NAME.fullmatch(name) or (not surely and _VAGUE_NAME.fullmatch(name)))
+
+
 def warn_of_unused_tally(table: Table, used: Sequence[str]) -> None:
     """Warn if a column that the likelihood does not read seems to hold numbers of cells."""
     if table.weights is not None:
         return
     for header in table.frame.columns:
-        name = re.sub(r"[^a-z]", "", str(header).casefold().replace("#", "n"))
-        is_plain, is_vague = _TALLY_NAME.fullmatch(name), _VAGUE_NAME.fullmatch(name)
-        if not (is_plain or is_vague) or header in map(table.find, used):
+        if not names_a_tally(header) or header in map(table.find, used):
             continue
         column, others = table.frame[header], table.frame.drop(columns=header)
         if getattr(column, "dtype", np.dtype(object)).kind not in "iuf" or column.nunique() < 2:
             continue
         # A histogram lists each outcome once.
-        if (column.dropna() >= 0).all() and (is_plain or not others.duplicated().any()):
+        if (column.dropna() >= 0).all() and (
+            names_a_tally(header, surely=True) or not others.duplicated().any()
+        ):
             warnings.warn(
                 f"The column {header!r}{table.place} looks like numbers of cells, but each row is taken for "
                 f"one cell. For a histogram write Snapshots(table, weights={header!r}), or drop it.",

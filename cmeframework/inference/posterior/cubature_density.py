@@ -23,6 +23,7 @@ from cmeframework.spaces.parameter_space import ParameterSpace
 
 _DEPTH = 20.0  # engines give only rough values further below the top, where the density is taken as zero
 _SMOOTH_POINTS = 2**15  # for a marginal of two parameters
+_COMPACT_POINTS = 512  # for each parameter: the level of a quantile then errs by about 0.005
 _SLICE_POINTS = 512  # for each value of a marginal of one
 
 
@@ -72,6 +73,32 @@ class CubatureDensity(Density):
         if len(columns) == 1:
             return self._sliced(columns[0], grids[0])
         return sample_marginal(self.space, self._smooth_sample, columns, grids)
+
+    def likeliest_point(self) -> np.ndarray:
+        return self._points[np.nanargmax(self._log_likelihoods)]
+
+    def compact(self) -> CubatureDensity:
+        """Fewer points, weighted so that the parameters and their logarithms keep their first two moments."""
+        sample, kept = self.weighted_sample, np.flatnonzero(self._log_weights > -np.inf)
+        if len(kept) <= (size := _COMPACT_POINTS * len(self.space)):
+            return self
+        values = np.hstack([sample.points, self._variables(sample.points)])
+        centred = values - sample.weights @ values
+        scores = centred / np.sqrt(sample.weights @ centred**2 + 1e-300)
+        chances = sample.weights * (1 + (scores**2).max(axis=1) / 4)  # the tails hold the variance
+        picks = np.searchsorted(np.cumsum(chances), (np.arange(size) + 0.5) / size * chances.sum())
+        rows, copies = np.unique(picks, return_counts=True)
+        features = np.column_stack([np.ones(len(kept)), quadratic_terms(scores)])
+        weights = copies * sample.weights[rows] / chances[rows] * chances.sum() / size
+        wanted, features = sample.weights @ features, features[rows]
+        shifts = np.linalg.lstsq((features.T * weights) @ features, wanted - weights @ features, rcond=1e-10)[
+            0
+        ]
+        weights *= np.maximum(1 + features @ shifts, 0.05)
+        log_weights = np.log(weights / weights.sum() * len(rows)) + self._log_evidence
+        return CubatureDensity(
+            self.space, self._proposal, sample.points[rows], self._log_likelihoods[kept[rows]], log_weights
+        )
 
     def to_archive(self) -> Stored:
         arrays = {name: getattr(self, f"_{name}") for name in ("points", "log_likelihoods", "log_weights")}

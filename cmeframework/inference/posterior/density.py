@@ -62,6 +62,15 @@ class Density(ABC):
         """The density of one or two parameters on the product of their grids."""
         return sample_marginal(self.space, self.weighted_sample, columns, grids)
 
+    def likeliest_point(self) -> np.ndarray:
+        """About where the likelihood is highest, among the points that have weight."""
+        points = self.weighted_sample.thinned(1024)
+        return points[np.argmax(self.log_values(points) - self.space.log_prior(points))]
+
+    def compact(self) -> Density:
+        """About the same density in less memory, for where there are thousands."""
+        return self
+
     def mode(self) -> np.ndarray:
         """The highest point, among those where the density has weight enough to be trusted."""
         from scipy.optimize import minimize

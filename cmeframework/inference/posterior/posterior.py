@@ -18,7 +18,7 @@ from cmeframework.errors import CMEError, CMEWarning, DataError, ModelError
 from cmeframework.inference.methods.interface import PosteriorError
 from cmeframework.inference.posterior.chain_density import ChainDensity
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
-from cmeframework.inference.posterior.density import Density
+from cmeframework.inference.posterior.density import Density, Stored
 from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
 from cmeframework.inference.posterior.mapped_density import MappedDensity
 from cmeframework.inference.posterior.spline_density import SplineDensity
@@ -240,6 +240,9 @@ class Posterior:
         `density` describes, `draws` and `summit` ("chains"), or `points`, `log_likelihoods`, `log_weights`
         and the proposal's `shares`, `centres` and `scales` ("cubature"). Version 1 lacks the last form.
         """
+        write_archive(path, _KIND, _VERSION, *self._stored())
+
+    def _stored(self) -> Stored:
         stored, arrays = self._density.to_archive()
         metadata = {
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
@@ -250,7 +253,7 @@ class Posterior:
             "form": self._density.form,
             "density": stored,
         }
-        write_archive(path, _KIND, _VERSION, metadata, arrays)
+        return metadata, arrays
 
     @classmethod
     def load(cls, path: PathLike) -> Posterior:
@@ -260,16 +263,29 @@ class Posterior:
         archive = read_archive(path, _KIND, _VERSION)
         stored = archive.metadata
         try:
-            space = ParameterSpace.from_dict(stored["priors"])
-            return cls(
-                _FORMS[stored["form"]].from_archive(space, stored["density"], archive.arrays),
-                error=PosteriorError(**stored["error"]),
-                warnings=tuple(stored["warnings"]),
-                network=ReactionNetwork.from_dict(stored["network"]),
-                **{name: stored[name] for name in _PLAIN_FIELDS},
+            space, network = (
+                ParameterSpace.from_dict(stored["priors"]),
+                ReactionNetwork.from_dict(stored["network"]),
             )
+            return cls._restored(stored, archive.arrays, space, network)
         except (KeyError, TypeError, ValueError, ModelError) as error:
             raise DataError(f"{path} is not a complete posterior ({error!r}). Fit it again.") from error
+
+    @classmethod
+    def _restored(
+        cls,
+        stored: Mapping[str, Any],
+        arrays: Mapping[str, np.ndarray],
+        space: ParameterSpace,
+        network: ReactionNetwork,
+    ) -> Posterior:
+        return cls(
+            _FORMS[stored["form"]].from_archive(space, stored["density"], arrays),
+            error=PosteriorError(**stored["error"]),
+            warnings=tuple(stored["warnings"]),
+            network=network,
+            **{name: stored[name] for name in _PLAIN_FIELDS},
+        )
 
     def __repr__(self) -> str:
         spreads = zip(self.names, self.mean(), self.std(), strict=True)

@@ -82,7 +82,7 @@ class BandedSnapshots:
         if self._structure is None:
             return
         if self._is_over_time and not (batch.is_focused or self._structure.scales.is_timed.any()):
-            return  # at constant rates a series has no error of steps, and it is only far points that make it dear
+            return  # at constant rates a series has no error of steps, and only far points make it dear
         given, count = batch.open, len(batch.points)
         box, grade, floor = self._usual
         efforts = _Efforts(

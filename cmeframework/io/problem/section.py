@@ -5,17 +5,19 @@ from __future__ import annotations
 import os
 import reprlib
 import sys
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import date, datetime, time
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from cmeframework.errors import CMEError, DataError, suggestion
 from cmeframework.io.limits import MOST_PROBLEM_BYTES
+from cmeframework.io.problem.toml import parse_toml
 from cmeframework.io.text import decode, read_bytes
-from cmeframework.io.toml import parse_toml
 
 Kind = type | tuple[type, ...]
 """What a value may be. `float` admits integers too."""
@@ -27,6 +29,9 @@ _KIND_NAMES = {
     float: "a number",
     list: "a list",
     dict: "a table",
+    date: "a date",
+    datetime: "a date and time",
+    time: "a time of day",
 }
 
 
@@ -85,10 +90,18 @@ class Section:
         return {key: self.get(key, kind) for key in self}
 
     def texts(self, key: str) -> list[str] | None:
-        """A list of names that may be absent."""
-        values = self.get(key, list)
+        """A list of names that may be absent. One name may stand for a list."""
+        values = self.get(key, (list, str))
+        values = [values] if isinstance(values, str) else values
         if values is not None and not all(isinstance(value, str) for value in values):
             raise self.error(f"{key!r} must be a list of names in quotes, not {values!r}.")
+        return values
+
+    def numbers(self, key: str) -> list[float]:
+        """A list of numbers that must be there."""
+        values = [unquoted(value) for value in self.require(key, list)]
+        if not all(type(value) in (int, float) for value in values):
+            raise self.error(f"{key!r} must be a list of numbers, not {reprlib.repr(values)}.")
         return values
 
     def file(self, key: str) -> Path:
@@ -140,3 +153,8 @@ def unquoted(value: Any) -> Any:
         with suppress(ValueError):
             return float(value)
     return value
+
+
+def plain(name: str) -> str:
+    """`Log-normal` and `log_normal` as `lognormal`."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))

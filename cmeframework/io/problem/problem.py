@@ -1,4 +1,4 @@
-"""Problem files: a model, its data, the noise and the priors, in one TOML file."""
+"""The objects that a problem file describes."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from cmeframework.inference import ObservationModel, PosteriorEstimator, Smoother
-from cmeframework.inference.data.tables import Data
-from cmeframework.io import problem_parts as parts
-from cmeframework.io.section import Kind, Section
-from cmeframework.io.toml import check_numbers
+from cmeframework.io.problem import distributions, measurements, network, noise, plans, solver
+from cmeframework.io.problem.section import Kind, Section
+from cmeframework.io.problem.toml import check_numbers
 from cmeframework.model import ReactionNetwork
 from cmeframework.solve import TimeIntegrator
 from cmeframework.spaces import ParameterSpace
 from cmeframework.storage import PathLike
 
-_VERSION = 1
-_TOP_KEYS = ("version", "model", "data", "initial", "experiments")
-_TABLES = ("sbml", "observables", "parameters", "noise", "priors", "solver", "fit")
+_VERSION = 2  # it only adds keys, so a file of version 1 is read as it stands
+_TOP_KEYS = ("version", "model", "data", "initial", "experiments", "genes")
+_NAMING_TABLES = ("parameters", *network.ADDITIONS, "noise", "priors", "derived")  # keyed by the user's names
+_TABLES = ("sbml", *_NAMING_TABLES, "solver", "fit", "forecast", "design")
 _FIT_KEYS: dict[str, Kind] = {
     "method": str,
     "seed": int,
@@ -29,9 +29,9 @@ _FIT_KEYS: dict[str, Kind] = {
     "checkpoint": bool,
 }
 _HOMES = {
-    **dict.fromkeys(parts.DATA_KEYS, "under [data]"),
-    **dict.fromkeys(parts.SBML_KEYS, "under [sbml]"),
-    **dict.fromkeys(parts.SOLVER_KEYS, "under [solver]"),
+    **dict.fromkeys(measurements.DATA_KEYS, "under [data]"),
+    **dict.fromkeys(network.SBML_KEYS, "under [sbml]"),
+    **dict.fromkeys(solver.SOLVER_KEYS, "under [solver]"),
     **dict.fromkeys(_FIT_KEYS, "under [fit]"),
     **dict.fromkeys(("version", "model", "data", "initial"), "at the top, above the first [table]"),
 }
@@ -53,18 +53,35 @@ class Problem:
     ----------
     network : ReactionNetwork
     integrator : TimeIntegrator
-    fit_settings : dict
-        The entries of the table [fit].
+    guessed : dict
+        The network's parameters that the file adds with a prior and no value, each with the prior's median.
+    derived : dict
+        The formulas for `Posterior.derived`.
+    fit_settings, forecast_settings, design_settings : dict
+        The entries of the tables [fit], [forecast] and [design].
     """
 
     def __init__(self, path: PathLike, **tables: Mapping[str, Any]) -> None:
         file = self._file = _checked_file(Path(path), tables)
-        self._observation = parts.observation(file.table("noise")) if file.table("noise").entries else None
-        self._priors = parts.priors(file.table("priors")) if file.table("priors").entries else None
-        self.network: ReactionNetwork = parts.network(file, self._observation)
-        parts.check_observed(file.table("noise"), self.network)
-        self.integrator: TimeIntegrator = parts.integrator(file, self.network)
+        self._observation = noise.observation(file.table("noise")) if file.table("noise").entries else None
+        self._priors = distributions.priors(file.table("priors")) if file.table("priors").entries else None
+        model, self.guessed = network.network(file, self._priors)
+        self.network: ReactionNetwork = model
+        noise.check_observed(file.table("noise"), self.network)
+        self.integrator: TimeIntegrator = solver.integrator(file, self.network)
         self.fit_settings = file.table("fit").given(_FIT_KEYS)
+        self.derived = network.derived(file.table("derived"), model, self._priors)
+        self.forecast_settings, self.design_settings = plans.forecast(file), plans.design(file)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the file names any measurements."""
+        return any(key in self._file for key in ("data", "experiments", "genes"))
+
+    @property
+    def has_genes(self) -> bool:
+        """Whether `data` maps genes to their snapshots, for `PosteriorEstimator.fit_each`."""
+        return "genes" in self._file
 
     @property
     def observation(self) -> ObservationModel:
@@ -81,9 +98,11 @@ class Problem:
         return self._priors
 
     @cached_property
-    def data(self) -> Data:
+    def data(self) -> Any:
         """The measurements, read when first asked for."""
-        return parts.data(self._file, self.observation.columns)
+        known = {*self.network.definition.kinds, *(self._priors.names if self._priors else ())}
+        settings = [name for name in self.observation.parameters if name not in known]
+        return measurements.data(self._file, list(self.observation.columns), settings)
 
     @property
     def smoother(self) -> Smoother:
@@ -109,13 +128,13 @@ class Problem:
 
 def _checked_file(path: Path, tables: Mapping[str, Mapping[str, Any]]) -> Section:
     file = Section.read(path) if path.suffix.lower() == ".toml" else Section(path, {"model": path.name})
-    if (version := file.get("version", int, _VERSION)) != _VERSION:
-        raise file.error(f"its version is {version}, and this release reads version {_VERSION}.")
+    if not 1 <= (version := file.get("version", int, _VERSION)) <= _VERSION:
+        raise file.error(f"its version is {version}, and this release reads versions 1 to {_VERSION}.")
     replaced = {name: {**file.table(name).entries, **entries} for name, entries in tables.items()}
     file = Section(path, {**file.entries, **replaced})
     check_numbers(file.entries, path)
     file.allow([*_TOP_KEYS, *_TABLES], _HOMES)
-    for name, keys in {"sbml": parts.SBML_KEYS, "solver": parts.SOLVER_KEYS, "fit": _FIT_KEYS}.items():
+    for name, keys in {"sbml": network.SBML_KEYS, "solver": solver.SOLVER_KEYS, "fit": _FIT_KEYS}.items():
         file.table(name).allow(keys, _HOMES)
     _refuse_strays(file)
     return file
@@ -123,7 +142,7 @@ def _checked_file(path: Path, tables: Mapping[str, Mapping[str, Any]]) -> Sectio
 
 def _refuse_strays(file: Section) -> None:
     """TOML puts a line that is added at the end of a file into the last table."""
-    for name in ("noise", "priors", "parameters", "observables"):
+    for name in _NAMING_TABLES:
         table = file.table(name)
         if table.entries.get("initial") == "stationary":
             raise table.error(f"`initial` belongs {_HOMES['initial']}.")
