@@ -37,7 +37,7 @@ def fits(result: Fits, *names: str, ax: Any = None) -> Any:
         axis.scatter(ranks, rows["median"], 8, colours)
         axis.set(xlabel="rank", ylabel=literal(name), yscale="log" if (rows["5%"] > 0).all() else "linear")
     p_values = table["p_value"].iloc[:: len(known)].dropna()
-    axes[-1].hist(p_values, 10, (0, 1), color=MODEL)
+    axes[-1].hist(p_values, bins=10, range=(0, 1), color=MODEL)
     axes[-1].axhline(len(p_values) / 10, color=PRIOR, linestyle="--")
     axes[-1].set(xlabel="p-value of the fit", ylabel="data sets")
     return panels.returned(axes)

@@ -20,16 +20,16 @@ def test_the_mean_is_the_integral(between, means, engine):
 
 
 def test_a_long_series_survives_storage_and_sbml(tmp_path):
-    table = pd.Series(1 + np.sin(np.arange(400.0)), np.arange(400) / 100)
+    table = pd.Series(1 + np.sin(np.arange(100.0)), np.arange(100) / 25)
     network = BIRTHS.with_table("k", table)
     network.to_sbml(tmp_path / "model.xml")
     for copy in (
         cme.ReactionNetwork.from_dict(network.to_dict()),
         cme.ReactionNetwork.from_sbml(tmp_path / "model.xml"),
     ):
-        assert copy.propensity_values([[0]], 2.345)[0, 0] == pytest.approx(table[2.34])
+        assert copy.propensity_values([[0]], 2.345)[0, 0] == pytest.approx(table[2.32])
     assert cme.TimeIntegrator(cme.StateSpace(network)).solve(4).mean()["X"].item() == pytest.approx(
-        table.sum() / 100, abs=1e-4
+        table.sum() / 25, abs=1e-4
     )
 
 

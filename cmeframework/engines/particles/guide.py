@@ -152,6 +152,30 @@ def make_plan(
                     rest -= dot(slopes[k, f], steps.shifts[k - 1]) if k else 0.0
         _write_plan(plan, swarm, steps, count, jumps[swarm, 0], slopes, noises, gaps, width, product, root)
         plan.looks[swarm] = count if spoilage > _WORTH_RESAMPLING else 1
+        _temper_looks(plan, swarm, steps, count)
+
+
+@inner_kernel
+def _temper_looks(plan: Plan, swarm: int, steps: Steps, count: int) -> None:
+    """Counts have longer tails than a normal law: a tilt by 1 + g gains log(1 + g) for a firing, not g.
+
+    Unless ψ is flattened by that ratio, resampling toward an outlier keeps only the foremost particle.
+    """
+    true, normal = 1e-300, 1e-300
+    for k in range((count + 1) // 2):  # later, the gap of a path that is only partly conditioned takes over
+        for r in range(plan.gains.shape[2]):
+            g = 0.0
+            for f in range(plan.gains.shape[3]):
+                residual = plan.offsets[swarm, k, f] - dot(plan.weights[swarm, k, f], steps.path[k])
+                g += plan.gains[swarm, k, r, f] * residual
+            true += steps.firings[k, r] * g * (math.log1p(g) if g > 0 else g)
+            normal += steps.firings[k, r] * g**2
+    factor = math.sqrt(true / normal)
+    for k in range(count):
+        for f in range(plan.gains.shape[3]):
+            plan.look_offsets[swarm, k, f] *= factor
+            for i in range(plan.look_weights.shape[3]):
+                plan.look_weights[swarm, k, f, i] *= factor
 
 
 @inner_kernel

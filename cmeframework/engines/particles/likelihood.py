@@ -28,6 +28,7 @@ from cmeframework.simulation.lanes import WIDTH
 # Work is in firings, of which a second holds about 2e8.
 _MOST_WORK_IN_A_FIT = 2e8  # of one likelihood: a posterior then takes about an hour
 MOST_WORK = 2e9  # of a likelihood that stands alone, or of a smoother
+_FIRINGS_PER_READING = 100  # what the steps of the guide cost, with their resampling
 _JUMPS_PER_FIRING = 5.0  # the unit of `Evaluations.work`
 _FREE_FIRINGS = 2e4  # of a path: so few are never worth saving
 _DEARER = 10.0  # a point may cost this many times its reference
@@ -103,8 +104,7 @@ class ParticleCourse:
                 tried.append(_mean_of(runs, size, is_guided))
             found = min(tried, key=lambda each: (each.standard_error, -each.passed))
             ways = [found.is_guided] if found.standard_error < _TELLING_ERROR else ways
-            # A reading costs about as much as ten firings.
-            room = most_work / (found.particles * (found.firings + 10 * len(self._readings)))
+            room = most_work / (found.particles * (found.firings + _FIRINGS_PER_READING * len(self._readings)))
             room = min(room, self._most_particles / size)
             if found.standard_error <= aim or room < 2:
                 return found

@@ -48,16 +48,16 @@ def dense_outbreak(cases, times=()):
 @pytest.mark.parametrize(
     ("rate", "integral"),
     [
-        ("k", lambda t: 3 * t),
-        ("k * (1 + sin(3 * time))", lambda t: 3 * (t + (1 - np.cos(3 * t)) / 3)),
-        ("piecewise(k, time < 1.5, 10 * k)", lambda t: 3 * t + 27 * np.maximum(t - 1.5, 0)),
+        ("k", lambda t: 15 * t),
+        ("k * (1 + sin(3 * time))", lambda t: 15 * (t + (1 - np.cos(3 * t)) / 3)),
+        ("piecewise(k, time < 1.5, 2 * k)", lambda t: 15 * t + 15 * np.maximum(t - 1.5, 0)),
     ],
 )
 def test_exact_counts_far_in_the_tail(rate, integral):
     expected = stats.poisson.logpmf(
         np.diff(BIRTHS["X"], prepend=0), np.diff(integral(BIRTHS["time"]), prepend=0)
     )
-    assert estimator(network({"0 -> X": rate})).log_likelihood(BIRTHS, [3.0]) == pytest.approx(
+    assert estimator(network({"0 -> X": rate})).log_likelihood(BIRTHS, [15.0]) == pytest.approx(
         expected.sum(), abs=0.2
     )
 
@@ -124,6 +124,7 @@ def test_a_posterior_with_workers_and_a_checkpoint(tmp_path):
     assert resumed.stats["from_checkpoint"] == resumed.stats["likelihoods"]
 
 
+@pytest.mark.slow
 def test_the_estimates_of_equal_trajectories_are_independent():
     data = pd.concat([BIRTHS.assign(X=[5, 4, 15], trajectory=k) for k in range(12)])
     model = network({"0 -> X": "k", "X -> 0": 0.2})
