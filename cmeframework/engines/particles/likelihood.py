@@ -104,11 +104,14 @@ class ParticleCourse:
                 tried.append(_mean_of(runs, size, is_guided))
             found = min(tried, key=lambda each: (each.standard_error, -each.passed))
             ways = [found.is_guided] if found.standard_error < _TELLING_ERROR else ways
-            room = most_work / (found.particles * (found.firings + _FIRINGS_PER_READING * len(self._readings)))
+            room = most_work / (
+                found.particles * (found.firings + _FIRINGS_PER_READING * len(self._readings))
+            )
             room = min(room, self._most_particles / size)
-            if found.standard_error <= aim or room < 2:
+            # The better of two is so partly by luck, and a filter that has missed its rare paths looks good.
+            if (found.standard_error <= aim and (len(tried) == 1 or aim == np.inf)) or room < 2:
                 return found
-            size = in_blocks(size * min(max(1.3 * (found.standard_error / aim) ** 2, 2), 16, room))
+            size = in_blocks(size * min(max(2 * (found.standard_error / aim) ** 2, 4), 16, room))
 
     def runs(
         self,

@@ -27,7 +27,7 @@ _FINEST_STEPS = 1e-12  # under varying rates a finer tol buys only round-off, wi
 _MARGIN = 10.0  # a solve misses this much less than it may, so that it is seldom repeated
 _ROUND = 8  # points solved before the floor is raised by their values
 # In a fit, work in jumps followed, of which a second holds about 1e9. Cheap points tend to fit the cells.
-_FIRST_WORKS, _LEAST_WORK = (3e7, 2e9, None), 2e9
+_FIRST_WORKS, _LEAST_WORK = (3e7, 2e9, None), 5e8
 _USUAL_WORK = 3e7  # of a small solve by itself, most of it set-up
 _MOST_FAILURES = 3  # in one call of a fit; the points are tried best first, so the rest would fail too
 

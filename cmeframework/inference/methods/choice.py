@@ -140,8 +140,9 @@ def _explored(problem: Problem, record: Record, seed: int) -> Problem:
 def _prefers_cubature(problem: Problem) -> bool:
     """A surrogate follows a long tail poorly, and a train needs high ranks for the cliffs of a gap."""
     assert problem.landscape is not None
-    is_awkward = problem.landscape.outposts or any(prior.gaps for prior in problem.space.priors)
-    return _cubature_work(problem) < (10 * _LITTLE_WORK if is_awkward else _LITTLE_WORK)
+    if any(prior.gaps for prior in problem.space.priors):
+        return _cubature_work(problem) < _AFFORDABLE_WORK
+    return _cubature_work(problem) < _LITTLE_WORK * (10 if problem.landscape.outposts else 1)
 
 
 def _cubature_work(problem: Problem) -> float:

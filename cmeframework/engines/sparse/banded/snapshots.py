@@ -39,6 +39,7 @@ _DEEPEST_OVER_TIME = 1e-60  # steps grow with the logarithm, and a series of pos
 _MOST_STEPS = 20_000
 _MOST_STATES = 2**17  # 16 lanes of their band outgrow every cache
 _USUAL_SHARE = 0.85  # of the points that matter are served at the first attempt
+_FEW_PHASES = 4  # a step then costs about as much as fifty terms of a series
 _MOST_ROUNDS = 60
 _UNKNOWN_LOSS = 1.0  # a point is dismissed only so far below the floor that this error is allowed
 _TASKS_AT_ONCE = 8  # bounds the memory of their laws
@@ -81,8 +82,10 @@ class BandedSnapshots:
     def serve(self, batch: Batch) -> None:
         if self._structure is None:
             return
-        if self._is_over_time and not (batch.is_focused or self._structure.scales.is_timed.any()):
-            return  # at constant rates a series has no error of steps, and only far points make it dear
+        # At constant rates a series has no error of steps, and only a fit's far points make it the dearer.
+        is_cheaper = batch.is_focused and self._structure.phases <= _FEW_PHASES
+        if self._is_over_time and not (is_cheaper or self._structure.scales.is_timed.any()):
+            return
         given, count = batch.open, len(batch.points)
         box, grade, floor = self._usual
         efforts = _Efforts(

@@ -75,7 +75,9 @@ class LevelsAndPhases:
         has_other_jumps = network.resets or network.state_events or network.counters or network.bursts
         if space.sizes or has_other_jumps or not (terms := _separated(space, names)):
             return None
-        found = {level: _phases(jumps, terms, start, level) for level in range(len(network.species))}
+        # A count that a conserved sum ties to the phases would fill the box with states that cannot occur.
+        free = np.flatnonzero(~np.any(network.conserved_sums, axis=0)).tolist()
+        found = {level: _phases(jumps, terms, start, level) for level in free}
         widths = {
             level: len(phases) * max(np.abs(jumps.changes[:, level]).max(), 1)
             for level, phases in found.items()
