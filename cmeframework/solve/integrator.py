@@ -101,6 +101,8 @@ class TimeIntegrator:
     [2.0, 10.0]
     """
 
+    _for_snapshots: tuple[float | None, Sequence[EngineChoice]] = None, ()
+
     def __init__(
         self,
         space: StateSpace,
@@ -299,7 +301,7 @@ class TimeIntegrator:
     def with_settings(self, **changes: Any) -> TimeIntegrator:
         """The same integrator with other `settings`, which are not checked again."""
         changed = copy(self)
-        changed._settings = replace(self._settings, **changes)
+        changed._settings, changed._for_snapshots = replace(self._settings, **changes), (None, ())
         return changed
 
     def engine_choices(
@@ -307,6 +309,10 @@ class TimeIntegrator:
     ) -> list[EngineChoice]:
         """The engines to try for a solve up to `until`, the one expected to be cheapest first."""
         self.network.warn_of_unknown_switches()
+        if batched and not readings:  # snapshots of thousands of genes ask the same
+            if self._for_snapshots[0] != until:
+                self._for_snapshots = until, engine_choices(self._engine, self._settings, until, (), batched)
+            return list(self._for_snapshots[1])
         exact = engine_choices(self._engine, self._settings, until, readings, batched)
         return (
             with_particles(exact, sampling, until, readings) if sampling and self._engine == "auto" else exact

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -72,8 +73,16 @@ class Prior:
         """The logarithm of the density at values of the parameter; -inf outside the bounds."""
         values = np.asarray(values, dtype=float)
         with np.errstate(all="ignore"):
-            logs = self.distribution.logpdf(values) - np.log(self._mass)
+            logs = self._log_pdf(values) - np.log(self._mass)
         return np.where((values >= self.lower) & (values <= self.upper) & ~np.isnan(logs), logs, -np.inf)
+
+    @cached_property
+    def _log_pdf(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Within the bounds. scipy's checks take a tenth of a quick fit, so the usual prior skips them."""
+        family = _scipy_family(self.distribution)
+        if family and family["name"] == "loguniform" and len(family["args"]) == 2 and not family["kwds"]:
+            return partial(_log_reciprocal, np.log(np.log(family["args"][1]) - np.log(family["args"][0])))
+        return self.distribution.logpdf
 
     def cdf(self, values: ArrayLike) -> np.ndarray:
         """The probability below each value."""
@@ -213,6 +222,10 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
     if not lower < upper:
         raise ModelError(problem)
     return lower, upper
+
+
+def _log_reciprocal(log_mass: float, values: np.ndarray) -> np.ndarray:
+    return -np.log(values) - log_mass
 
 
 def _scipy_family(distribution: Any) -> dict[str, Any] | None:

@@ -33,6 +33,7 @@ _MOST_PARAMETERS_FOR_CROSS, _MOST_PARAMETERS_FOR_CUBATURE = 14, 4
 # Of a whole cubature, in multiply-adds. The first is about the second that "cross" spends on its surrogates
 # and trains. Up to the second, a cubature is worth its wait wherever "cross" misses the aim at all.
 _LITTLE_WORK, _AFFORDABLE_WORK = 1e9, 5e10
+_SKEWING_WIDTH = 0.35  # of a logarithm: what lies beyond three deviations then holds 7% of the variance
 _POOR = 2.0  # "auto" tries the next method after errors of this many times the accuracy aimed at
 
 
@@ -142,7 +143,8 @@ def _prefers_cubature(problem: Problem) -> bool:
     assert problem.landscape is not None
     if any(prior.gaps for prior in problem.space.priors):
         return _cubature_work(problem) < _AFFORDABLE_WORK
-    return _cubature_work(problem) < _LITTLE_WORK * (10 if problem.landscape.outposts else 1)
+    is_skewed = np.abs(problem.landscape.peaks[0].axes).max() > _SKEWING_WIDTH
+    return _cubature_work(problem) < _LITTLE_WORK * (10 if problem.landscape.outposts or is_skewed else 1)
 
 
 def _cubature_work(problem: Problem) -> float:

@@ -14,8 +14,9 @@ whole is more even than its quarters are.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from cmeframework.inference.methods.peaks import Landscape, explore
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
+from cmeframework.spaces import ParameterSpace
 
 _STANDARD_ERRORS = 2.5  # in a reported error
 _PARTS = 4
@@ -35,6 +37,9 @@ _GOOD_FIT = 0.5  # the effective share of a round's points at which more compone
 _POOR_FIT = 0.2  # below this, weights are too uneven to show their own error
 _MOST_PILOTS = 12  # the mixture can double its extent in each
 _WIDENING = 1.2  # of the fitted scale matrices: a proposal that is too narrow costs more than one too wide
+_SLIGHT_WORK = 5e4  # of a likelihood: thousands of them, all over the prior, then take a tenth of a second
+_WIDEST_REACH = 7.0  # of that look beyond the search's places: a factor of a thousand
+_MOST_CONTRACTIONS = 8  # each takes about a fifth of the volume
 _EM_STEPS = 5
 _DEPTH = 14.0  # below the top, a place adds less than a millionth to the variance, for each peak's width
 _MARGIN = 1.5  # in the free variables, by which a round may pass the highest rate that has mattered so far
@@ -51,6 +56,8 @@ def fit_cubature(problem: Problem, rng: np.random.Generator, *, max_evaluations:
     with problem.with_progress(expected=usual_evaluations(len(problem.space))) as problem:
         landscape = explore(problem, rng)
         cubature = _Cubature(problem, landscape, rng)
+        if len(problem.space) > 1 and landscape.work < _SLIGHT_WORK:
+            cubature.contract_from_prior()
         final, error = cubature.run(max_evaluations)
     density = CubatureDensity(
         problem.space, final.mixture, final.points, final.log_likelihoods, final.log_weights
@@ -80,6 +87,7 @@ class Round:
     log_likelihoods: np.ndarray
     heights: np.ndarray
     log_weights: np.ndarray
+    space: ParameterSpace
 
     @cached_property
     def sample(self) -> WeightedSample:
@@ -87,11 +95,12 @@ class Round:
 
     def extended(self, other: Round) -> Round:
         names = ("counts", "free", "points", "log_likelihoods", "heights", "log_weights")
-        return Round(self.mixture, *(np.concatenate([getattr(self, x), getattr(other, x)]) for x in names))
+        joined: dict[str, Any] = {x: np.concatenate([getattr(self, x), getattr(other, x)]) for x in names}
+        return replace(self, **joined)
 
     @cached_property
     def error(self) -> PosteriorError:
-        weights, scores = self.sample.weights[:, None], _scores(self.points, self.sample)
+        weights, scores = self.sample.weights[:, None], _scores(self.points, self.sample, self.space)
         terms = np.hstack([weights * scores, weights * (scores**2 - 1) / 2, weights])
         sizes = np.repeat(self.counts // _PARTS, _PARTS)
         sums = np.add.reduceat(terms, sizes.cumsum() - sizes).reshape(len(self.counts), _PARTS, -1)
@@ -100,13 +109,12 @@ class Round:
         return PosteriorError(mean, std, float(errors[-1]))
 
 
-def _scores(points: np.ndarray, sample: WeightedSample) -> np.ndarray:
-    return ((points - sample.mean) / np.sqrt(sample.covariance.diagonal() + 1e-300)).clip(-1e60, 1e60)
-
-
-def _log_emphasis(points: np.ndarray, sample: WeightedSample) -> np.ndarray:
-    """The size of the integrands 1, z and (z² - 1) / 2, to which the best proposal is proportional."""
-    return np.log1p((_scores(points, sample) ** 2).max(axis=1) / 2)
+def _scores(points: np.ndarray, sample: WeightedSample, space: ParameterSpace) -> np.ndarray:
+    """Of the parameters, and of the logarithms of those with a bound above 0, which is how they are read."""
+    logged = [prior.lower > 0 for prior in space.priors]
+    own, values = (np.hstack([x, np.log(x[:, logged])]) for x in (points, sample.points))
+    mean = sample.weights @ values
+    return ((own - mean) / np.sqrt(sample.weights @ (values - mean) ** 2 + 1e-300)).clip(-1e60, 1e60)
 
 
 class _Cubature:
@@ -133,19 +141,44 @@ class _Cubature:
         self._log_drawn = np.empty(0)  # of all rounds' mixtures, each times its number of points
         self._spent = 0
 
+    def contract_from_prior(self) -> None:
+        """Add components that have closed in on the posterior from outside, in small steps.
+
+        They find the far arms of a bent ridge, which components grown from the peak may never reach.
+        """
+        size, space = 2 * _pilot_size(self._dimension), self._problem.space
+        if (first := self._round(*self._mixture.in_counts(size // 4))[0]) is None:
+            return
+        ends = self._variables(space.quantiles(np.repeat([[0.01], [0.99]], self._dimension, axis=1)))
+        lower, upper = ends.clip(self._extent[0] - _WIDEST_REACH, self._extent[1] + _WIDEST_REACH)
+        self._extent = np.minimum(lower, self._extent[0]), np.maximum(upper, self._extent[1])
+        mixture = StudentMixture(
+            np.ones(1), (lower + upper)[None] / 2, np.diag((upper - lower) ** 2 / 16 + 1e-12)[None]
+        )
+        for _ in range(_MOST_CONTRACTIONS):
+            if (latest := self._round(*mixture.in_counts(size))[0]) is None:
+                return
+            log_weights = latest.log_weights + self._log_emphasis(latest.points, first.sample)
+            target = flattened(latest.free, log_weights, min(size / 5, np.isfinite(log_weights).sum() / 2))
+            count = int(np.clip(target.resolution / (4 * self._dimension), 1, 5 * self._dimension))
+            mixture = StudentMixture.fitted(target.points, target.weights, count, self._rng).widened(
+                _WIDENING
+            )
+            if WeightedSample.weighted(latest.free, log_weights).resolution > size / 8:
+                break
+        self._mixture = self._mixture.joined(mixture, 0.8)
+
     def run(self, budget: int) -> tuple[Round, PosteriorError]:
         pilot = _pilot_size(self._dimension)
         size, efficiency, results = pilot, 0.0, []
         while True:
             latest, is_fenced = self._round(*self._mixture.in_counts(size))
             if latest is None:
-                if self._spent > budget or len(self._rounds) > _MOST_PILOTS:
+                if self._spent > budget or len(self._rounds) > _MOST_PILOTS + _MOST_CONTRACTIONS:
                     raise SolverError(
                         "The posterior is zero at all points drawn about its peak. Try method='mcmc'."
                     )
-                self._mixture = StudentMixture(
-                    self._mixture.shares, self._mixture.centres, self._mixture.scales / 16
-                )
+                self._mixture = self._mixture.widened(1 / 16)
                 continue
             # A near miss is cheaper to mend with more points than with another mixture.
             while size > pilot and not is_fenced and 1 < latest.error.excess < 1.6 and self._spent < budget:
@@ -179,7 +212,7 @@ class _Cubature:
         asked = (log_priors > -np.inf) & ((free > floor) & (free < upper + _MARGIN)).all(axis=1)
         if self._rounds:
             last = self._rounds[-1]
-            at_best = np.nanmax(last.log_likelihoods) + log_priors + _log_emphasis(points, last.sample)
+            at_best = np.nanmax(last.log_likelihoods) + log_priors + self._log_emphasis(points, last.sample)
             asked &= at_best > last.heights.max() - _DEPTH
         log_likelihoods = np.full(len(points), np.nan)
         if asked.any():
@@ -189,7 +222,14 @@ class _Cubature:
         if heights.max() == -np.inf:
             return None, False
         latest = Round(
-            mixture, counts, free, points, log_likelihoods, heights, heights - mixture.log_density(free)
+            mixture,
+            counts,
+            free,
+            points,
+            log_likelihoods,
+            heights,
+            heights - mixture.log_density(free),
+            self._problem.space,
         )
 
         earlier = np.vstack([free[:0], *(each.free for each in self._rounds)])
@@ -201,12 +241,18 @@ class _Cubature:
         self._log_drawn = np.append(self._log_drawn, np.logaddexp.reduce(own))
 
         depths = (
-            max(each.heights.max() for each in self._rounds) - heights - _log_emphasis(points, latest.sample)
+            max(each.heights.max() for each in self._rounds)
+            - heights
+            - self._log_emphasis(points, latest.sample)
         )
         reached = free[depths < _DEPTH]
         self._extent = np.vstack([lower, reached]).min(axis=0), np.vstack([upper, reached]).max(axis=0)
         weighty = free[depths < _DEPTH / 2]
         return latest, bool(((weighty < floor + _MARGIN / 2) | (weighty > upper + _MARGIN / 2)).any())
+
+    def _log_emphasis(self, points: np.ndarray, sample: WeightedSample) -> np.ndarray:
+        """The size of the integrands 1, z and (z² - 1) / 2, to which the best proposal is proportional."""
+        return np.log1p((_scores(points, sample, self._problem.space) ** 2).max(axis=1) / 2)
 
     def _pooled(self) -> WeightedSample:
         heights = np.concatenate([each.heights for each in self._rounds])
@@ -214,12 +260,12 @@ class _Cubature:
         return WeightedSample.weighted(np.vstack([each.points for each in self._rounds]), log_weights)
 
     def _efficiency(self, latest: Round, pooled: WeightedSample) -> float:
-        log_weights = latest.log_weights + _log_emphasis(latest.points, pooled)
+        log_weights = latest.log_weights + self._log_emphasis(latest.points, pooled)
         return WeightedSample.weighted(latest.points, log_weights).resolution / len(log_weights)
 
     def _adapt(self, pooled: WeightedSample, grow: bool) -> None:
         free = np.vstack([each.free for each in self._rounds])
-        heights = np.concatenate([each.heights for each in self._rounds]) + _log_emphasis(
+        heights = np.concatenate([each.heights for each in self._rounds]) + self._log_emphasis(
             pooled.points, pooled
         )
         kept = heights > -np.inf

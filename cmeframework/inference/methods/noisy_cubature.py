@@ -35,12 +35,15 @@ _FIRST_SAMPLES = 32
 _VARIANCE, _SCOUTING_VARIANCE = 0.6, 2.0
 _PAIRS = 32  # of replicates, which give a variance to within a quarter
 _LARGEST_GAP = 6.0  # between two replicates; an estimate of zero counts as this
-_GUIDED_COST = 1.6  # of a firing under the guide, beside a plain one
+# A guided firing costs half as much again, and the weights have longer tails than their logarithms show.
+_GUIDE_HANDICAP = 2.5
+_UNEVEN = 0.08  # an effective share of the points that only such tails explain
 _ELITE = 0.15  # the effective share of a round that the proposal contracts on
 _MOST_SCOUTING_ROUNDS, _MOST_EMPTY_ROUNDS = 40, 3
 _WIDEST_START = 2.0  # in the free variables: two such deviations span a factor of 3000 in a rate
 _WIDENING, _DEFENSIVE = 1.15, 0.08  # of the fitted components; the share of one that spans them all
 _LEAST_ROUNDS = 4  # fewer cannot show their own error
+_MARGIN = 0.8  # of the aim: a run that stops as soon as it looks good enough stops on its luck
 _USUAL_POINTS = 5000
 _MOST_WORK = 2e12  # of a whole fit: about an hour
 
@@ -111,10 +114,14 @@ class _Sampler:
         with self._problem.with_progress(expected=_USUAL_POINTS) as problem:
             pooled, rounds = self._round(problem), 1
             while self._spent < budget and (
-                rounds < _LEAST_ROUNDS or pooled.error.excess_over(NOISY_ACCURACY) > 1
+                rounds < _LEAST_ROUNDS or pooled.error.excess_over(NOISY_ACCURACY) > _MARGIN
             ):
                 if rounds & (rounds - 1) == 0:  # each time that the points have doubled
                     self._refit(flattened(pooled.free, pooled.log_weights, _ELITE * len(pooled.free)))
+                    if rounds >= 2 * _LEAST_ROUNDS and pooled.sample.resolution < _UNEVEN * len(pooled.free):
+                        self._raise_effort(2.0)
+                        self._measure(pooled.sample.thinned(_PAIRS))
+                        pooled, rounds = self._round(problem), 1
                 pooled, rounds = pooled.extended(self._round(problem)), rounds + 1
         if pooled.heights.max() == -np.inf:
             raise SolverError("The particle filters give zero wherever the search had found the posterior.")
@@ -139,33 +146,30 @@ class _Sampler:
         self._spent += len(points)
         heights = np.fmax(log_likelihoods + log_priors, -np.inf)
         return Round(
-            mixture, counts, free, points, log_likelihoods, heights, heights - mixture.log_density(free)
+            mixture,
+            counts,
+            free,
+            points,
+            log_likelihoods,
+            heights,
+            heights - mixture.log_density(free),
+            problem.space,
         )
 
     def _refit(self, target: WeightedSample) -> None:
         """As many components as the points can determine, and a wide one that bounds the weights."""
-        heavy = target.weights > 1e-3 / len(target.weights)
-        spread = target.covariance + 1e-3 * self._mixture.scales.min(axis=0).diagonal() * np.eye(
-            self._dimension
-        )
         count = int(np.clip(target.resolution / (8 * self._dimension**1.5), 1, 2 * self._dimension))
-        centres = target.points[self._rng.choice(len(heavy), count, replace=False, p=target.weights)]
-        fitted = StudentMixture(np.full(count, 1 / count), centres, np.array([spread] * count))
-        fitted = fitted.refitted(target.points[heavy], target.weights[heavy], 12)
-        self._mixture = StudentMixture(
-            np.append((1 - _DEFENSIVE) * fitted.shares, _DEFENSIVE),
-            np.vstack([fitted.centres, target.mean]),
-            np.concatenate([_WIDENING * fitted.scales, [2 * spread]]),
-        )
+        fitted = StudentMixture.fitted(target.points, target.weights, count, self._rng)
+        spread = target.covariance + 1e-3 * np.diag(self._mixture.scales.min(axis=0).diagonal())
+        wide = StudentMixture(np.ones(1), target.mean[None], 2 * spread[None])
+        self._mixture = fitted.widened(_WIDENING).joined(wide, _DEFENSIVE)
 
     def _measure(self, points: np.ndarray) -> None:
         """Find the variance at these points, with the guide if that pays."""
-        other = replace(self.effort, is_guided=not self.effort.is_guided)
-        others, self.variance = self._variance(points, other), self._variance(points, self.effort)
-        if others * (_GUIDED_COST if other.is_guided else 1 / _GUIDED_COST**0.5) < self.variance < np.inf:
-            is_saturated = others > _LARGEST_GAP**2 / 4  # both are lost, and the guide will recover first
-            if other.is_guided or not is_saturated:
-                self.effort, self.variance = other, others
+        plain, guided = (self._variance(points, replace(self.effort, is_guided=x)) for x in (False, True))
+        is_lost = plain > _LARGEST_GAP**2 / 4  # then the guide will recover first, if it is lost too
+        self.effort = replace(self.effort, is_guided=is_lost or _GUIDE_HANDICAP * guided < plain)
+        self.variance = guided if self.effort.is_guided else plain
 
     def _variance(self, points: np.ndarray, effort: Effort) -> float:
         # A filter's random numbers derive from its point, so replicates differ in their last digits.

@@ -15,6 +15,7 @@ from scipy.special import betaincinv, chdtr, chdtrc, gammaln, ndtri
 _BITS = 30  # of a Sobol point
 LARGEST_COUNT = 2**14  # of the points of one component in one draw
 LEAST_COUNT = 8
+_FIRST_STEPS = 10  # of expectation-maximisation, from components that all look alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,40 @@ class StudentMixture:
     shares: np.ndarray
     centres: np.ndarray
     scales: np.ndarray
+
+    @classmethod
+    def fitted(
+        cls, points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+    ) -> StudentMixture:
+        """About so many components, begun on random ones of the weighted points."""
+        heavy = weights > 1e-3 / len(weights)
+        points, weights = points[heavy], weights[heavy] / weights[heavy].sum()
+        count, spread = (
+            min(count, len(points)),
+            _definite(
+                np.atleast_2d(np.cov(points.T, aweights=weights, bias=True))[None]
+                + 1e-24 * np.eye(points.shape[1])
+            ),
+        )
+        centres = points[rng.choice(len(points), count, replace=False, p=weights)]
+        first = cls(
+            np.full(count, 1 / count),
+            centres,
+            np.repeat(spread / count ** (1 / points.shape[1]), count, axis=0),
+        )
+        return first.refitted(points, weights, _FIRST_STEPS)
+
+    def joined(self, other: StudentMixture, share: float) -> StudentMixture:
+        """With the components of another, which get this share."""
+        return StudentMixture(
+            np.append((1 - share) * self.shares, share * other.shares),
+            np.vstack([self.centres, other.centres]),
+            np.concatenate([self.scales, other.scales]),
+        )
+
+    def widened(self, factor: float) -> StudentMixture:
+        """With the scale matrices multiplied."""
+        return StudentMixture(self.shares, self.centres, factor * self.scales)
 
     @property
     def freedom(self) -> int:
