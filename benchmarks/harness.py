@@ -31,6 +31,7 @@ from numba.core.event import install_recorder
 from benchmarks.problems import Error
 
 ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("CME_SHARED") or ROOT.parent / "shared")  # holds data/, which is not distributed
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _MARKED = re.compile(r"(<!-- results: begin -->\n).*(<!-- results: end -->)", re.DOTALL)
 
@@ -149,6 +150,27 @@ def markdown_table(rows: Iterable[Mapping[str, object]]) -> str:
         *([cell(row.get(column, "")) for column in columns] for row in rows),
     ]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def runs_table(runs: Sequence[Run], results: Results) -> str:
+    """A row for each run that has a result, and the names of the others."""
+
+    def row(found: Measurement) -> dict[str, object]:
+        if found.failure:
+            return {"Run": f"`{found.name}`", "What ran": f"**{found.failure}**"}
+        caution = {"Reported/true error": found.figures["caution"]} if "caution" in found.figures else {}
+        return {
+            "Run": f"`{found.name}`",
+            "What ran": [found.figures.get("ran", ""), *found.warnings],
+            "CPU s": found.seconds,
+            "Peak MB": round(found.megabytes) or "",
+            "Errors (limit)": found.errors,
+            **caution,
+        }
+
+    missing = [f"`{run.name}`" for run in runs if not run.long and run.name not in results]
+    table = markdown_table(row(results[run.name]) for run in runs if run.name in results)
+    return table + (f"\n\nNot run: {', '.join(missing)}." if missing else "")
 
 
 def cell(value: object) -> str:

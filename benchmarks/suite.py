@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import networks, peers, scaling, tasks
+from benchmarks import networks, peers, reading, scaling, tasks
 from benchmarks.baseline import SCRIPT_SECONDS, SCRIPTS
-from benchmarks.harness import ROOT, Measurement, Results, Run, cell, markdown_table
+from benchmarks.harness import ROOT, Measurement, Results, Run, cell, markdown_table, runs_table
 
 PAGE = ROOT / "docs" / "benchmarks.md"
 
@@ -90,6 +90,7 @@ RUNS = [
         for kind, sizes in scaling.SIZES.items()
         for size in sizes
     ),
+    *(Run(f"reading/{kind}", partial(reading.growth, kind)) for kind in reading.KINDS),
     Run("expm_multiply/seir_forward", partial(tasks.expm_multiply, "seir_forward")),
     Run("paths/cascade", partial(tasks.simulate_cascade, 10_000)),
     Run("million_paths/cascade", partial(tasks.simulate_cascade, tasks.MILLION), long=True, timeout=None),
@@ -214,6 +215,9 @@ class _Judge:
             small, large = (self._get(f"scaling/{kind}/{size}") for size in sizes)
             yield _at_most(f"ten times the {kind}: times the time", large.seconds / small.seconds, 12)
             yield _at_most(f"ten times the {kind}: times the memory", large.megabytes / small.megabytes, 12)
+        for kind in reading.KINDS:
+            growth = self._get(f"reading/{kind}").figures.get("growth", np.nan)
+            yield _at_most(f"`reading/{kind}`, ten times the rows: times the time", growth, 12)
 
     def simulator_and_start(self) -> Iterator[Verdict]:
         for name in _LONG_PATHS:
@@ -237,29 +241,9 @@ class _Judge:
         return [verdict for group in groups for verdict in group() if not np.isnan(verdict.value)]
 
 
-def _row(found: Measurement) -> dict[str, object]:
-    if found.failure:
-        return {"Run": f"`{found.name}`", "What ran": f"**{found.failure}**"}
-    return {
-        "Run": f"`{found.name}`",
-        "What ran": [
-            found.figures.get("ran", "paper's algorithm" * found.name.startswith("baseline")),
-            *found.warnings,
-        ],
-        "CPU s": found.seconds,
-        "Peak MB": round(found.megabytes) or "",
-        "Errors (limit)": found.errors,
-        "Reported/true error": found.figures.get("caution", ""),
-    }
-
-
 def report(results: Results) -> str:
     targets = markdown_table(
         {"Figure": what, "Measured": float(value), "Target": target, "Met": "yes" if ok else "**no**"}
         for what, value, target, ok in _Judge(results).verdicts()
     )
-    runs = markdown_table(_row(results[run.name]) for run in RUNS if run.name in results)
-    missing = [f"`{run.name}`" for run in RUNS if not run.long and run.name not in results]
-    return f"### Targets\n\n{targets}\n\n### Runs\n\n{runs}" + (
-        f"\n\nNot run: {', '.join(missing)}." if missing else ""
-    )
+    return f"### Targets\n\n{targets}\n\n### Runs\n\n{runs_table(RUNS, results)}"

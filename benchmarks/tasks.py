@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy import stats
 
 import cmeframework as cme
 from benchmarks import baseline, networks, peers
-from benchmarks.harness import ROOT, Measurement
+from benchmarks.harness import SHARED, Measurement
 from benchmarks.problems import PROBLEMS, Error, PosteriorProblem, listed_states
 from cmeframework.model import ReactionNetwork
 from cmeframework.solve.simulation import sample_paths
@@ -24,8 +23,7 @@ from cmeframework.tt.ttpy import require_ttpy
 
 MILLION = 1_000_000
 
-_SHARED = Path(os.environ.get("CME_SHARED") or ROOT.parent / "shared")
-_DUSP1 = _SHARED / "data" / "dusp1_dex_100nM.csv"
+_DUSP1 = SHARED / "data" / "dusp1_dex_100nM.csv"
 _DUSP1_LOG_LIKELIHOOD = -44_909.99
 _DUSP1_LOG_ERRORS = np.array([0.10, 0.15, 0.12, 0.10, 0.17, 0.05])  # from the expected information
 
@@ -73,7 +71,7 @@ def run_baseline(name: str, recipe: baseline.Recipe, measurement: Measurement) -
     with measurement.timing():
         result = baseline.run(name, recipe, log)
     measurement.errors = baseline.errors(name, result)
-    measurement.figures |= log.largest()
+    measurement.figures |= {"ran": "paper's algorithm", **log.largest()}
 
 
 def expm_multiply(name: str, measurement: Measurement) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
-from cmeframework.inference.methods.interface import PosteriorError, Problem
+from cmeframework.inference.methods.interface import PosteriorError, PosteriorProblem
 from cmeframework.spaces import ParameterSpace
 
 
@@ -56,7 +56,7 @@ class Case:
     def problem(self):
         space = ParameterSpace(self.priors, self.bounds)
         start = space.quantiles(np.full(len(space), 0.5))
-        return Problem(space, lambda points: self.log_likelihood(*points.T), start)
+        return PosteriorProblem(space, lambda points: self.log_likelihood(*points.T), start)
 
     def answer(self):
         if isinstance(self.reference, Answer):

@@ -26,7 +26,7 @@ from cmeframework.inference.methods.choice import (
     working_in_batches,
 )
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import Fit, NoPossibleStart, Problem
+from cmeframework.inference.methods.interface import Fit, NoPossibleStart, PosteriorProblem
 from cmeframework.inference.methods.last_check import quietly
 from cmeframework.inference.methods.peaks import find_peaks
 from cmeframework.inference.methods.record import Record
@@ -116,7 +116,7 @@ class Fitting:
         return self._posterior(likelihood, replace(fit, stats=stats), method, engine)
 
     def _exact_fit(
-        self, problem: Problem, allowed: Sequence[str], source: Any, journal: Checkpoint | None
+        self, problem: PosteriorProblem, allowed: Sequence[str], source: Any, journal: Checkpoint | None
     ) -> tuple[str, Fit]:
         if len(allowed) > 1 and not carries_parameters(source.engine):
             # The first likelihoods may change the engine, on which the best method depends.
@@ -126,7 +126,7 @@ class Fitting:
             methods = journal.methods = [m for m in journal.methods if m in allowed] or methods
         return first_good_fit(methods, problem, self.seed, self.options)
 
-    def _noisy_fit(self, problem: Problem, allowed: Sequence[str]) -> tuple[str, Fit]:
+    def _noisy_fit(self, problem: PosteriorProblem, allowed: Sequence[str]) -> tuple[str, Fit]:
         if "cubature" not in allowed:
             warnings.warn(
                 f"Method {allowed[0]!r} needs likelihoods without noise, so 'cubature' runs in its place.",
@@ -189,7 +189,7 @@ class Fitting:
         likelihood: Likelihood,
         focused: FocusedLikelihood,
         journal: Checkpoint | None = None,
-    ) -> Iterator[tuple[Problem, list[int]]]:
+    ) -> Iterator[tuple[PosteriorProblem, list[int]]]:
         """The problem for a method to solve, and the sizes of the batches that it has asked for."""
         batch_sizes: list[int] = []
         start = first_guess(self.priors, self.integrator.network.parameters)
@@ -207,7 +207,7 @@ class Fitting:
 
         try:
             yield (
-                Problem(
+                PosteriorProblem(
                     self.priors,
                     counted,
                     start,

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmeframework.errors import DataError, warn
 from cmeframework.io.cells import Cell, label
-from cmeframework.io.header import Table
+from cmeframework.io.header import RawTable
 from cmeframework.io.numerals import Numeral, marks_fitting_counts, marks_keeping_order, marks_shown
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,14})(\.0)?")
@@ -20,7 +20,7 @@ class Column:
     """The column of `table` with this name. `source` is what messages call the table."""
 
     source: str
-    table: Table
+    table: RawTable
     name: str
 
     @cached_property

@@ -10,12 +10,12 @@ from cmeframework.errors import DataError
 from cmeframework.io.cells import Cell, Row, Sheet, as_cell
 from cmeframework.io.clock import Clock
 from cmeframework.io.columns import Column
-from cmeframework.io.header import Table, column_names, date_name
+from cmeframework.io.header import RawTable, column_names, date_name
 
 SOURCE = "The DataFrame"
 
 
-def timed(frame: pd.DataFrame, clock: Clock, rename: Mapping[str, str]) -> tuple[pd.DataFrame, Table]:
+def timed(frame: pd.DataFrame, clock: Clock, rename: Mapping[str, str]) -> tuple[pd.DataFrame, RawTable]:
     """The frame with the model's time in `time`, and a table of its header and its times as they were."""
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         frame = frame.rename_axis("time" if "time" not in frame else "date")
@@ -30,7 +30,7 @@ def timed(frame: pd.DataFrame, clock: Clock, rename: Mapping[str, str]) -> tuple
     columns = [frame.iloc[:, place] for place in places]
     rows = [Row(n, cells) for n, cells in enumerate(zip(*map(_cells, columns), strict=True))]
     heading = Row(0, tuple(header.cells[place] for place in places))
-    table = Table(Sheet(rows), heading, [names[place] for place in places], rows, is_dated=is_dated)
+    table = RawTable(Sheet(rows), heading, [names[place] for place in places], rows, is_dated=is_dated)
     zone = getattr(columns[0].dtype, "tz", None)
     if zone and isinstance(clock.origin, datetime) and not clock.origin.tzinfo:  # summer time may differ
         local = pd.Timestamp(clock.origin).tz_localize(zone, ambiguous=True, nonexistent="shift_forward")

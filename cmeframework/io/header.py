@@ -21,7 +21,7 @@ _COMMENT = re.compile(r"#(\s|#|$)")
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """A sheet's header, the names in it ("" for a column without one), and the rows of data below.
 
     It `is_dated` if the column that `names` calls `time` is headed `date`.
@@ -54,7 +54,7 @@ class _Likeness(IntEnum):
     NUMBER_BELOW = 3
 
 
-def find_table(sheets: Iterable[Sheet], path: Path, rename: Mapping[str, str]) -> Table:
+def find_table(sheets: Iterable[Sheet], path: Path, rename: Mapping[str, str]) -> RawTable:
     """The one table with a `time` column, or else with a `date` column."""
     found, seen = [], []
     for sheet in sheets:
@@ -101,7 +101,7 @@ def has_number(row: Row) -> bool:
     return any(Numeral.read(cell).is_number for cell in row.cells)
 
 
-def _table_in(sheet: Sheet, rename: Mapping[str, str]) -> tuple[_Likeness, Table] | None:
+def _table_in(sheet: Sheet, rename: Mapping[str, str]) -> tuple[_Likeness, RawTable] | None:
     rows, best = sheet.rows, None
     data = [position for position, row in enumerate(rows) if not is_comment(row)]
     for position in _possible_headers(rows, rename):
@@ -121,7 +121,7 @@ def _table_in(sheet: Sheet, rename: Mapping[str, str]) -> tuple[_Likeness, Table
     if best is None:
         return None
     likeness, header, names, first, units, is_dated = best
-    return likeness, Table(
+    return likeness, RawTable(
         sheet, header, names, [rows[position] for position in data[first:]], units, is_dated
     )
 

@@ -14,7 +14,7 @@ from cmeframework.io import frames
 from cmeframework.io.cells import label
 from cmeframework.io.clock import Clock
 from cmeframework.io.columns import Column
-from cmeframework.io.header import Table, find_table
+from cmeframework.io.header import RawTable, find_table
 from cmeframework.io.labels import look_alikes
 from cmeframework.io.limits import check_table_size
 from cmeframework.io.numerals import marks_shown
@@ -140,7 +140,7 @@ def _without_summaries(columns: list[Column], decimal: str | None) -> tuple[list
     return [replace(column, table=table) for column in columns], doubts
 
 
-def _check_shape(table: Table, source: str) -> None:
+def _check_shape(table: RawTable, source: str) -> None:
     if not table.rows:
         raise DataError(f"{source} has no measurements below its header in row {table.header.number}.")
     separator, width = table.sheet.separator, len(table.names)
@@ -155,7 +155,7 @@ def _check_shape(table: Table, source: str) -> None:
 
 
 def _chosen_names(
-    table: Table, wanted: Sequence[str] | Callable[[str], bool] | None, source: str
+    table: RawTable, wanted: Sequence[str] | Callable[[str], bool] | None, source: str
 ) -> list[str]:
     names = [name for name in table.names if name]
     if callable(wanted):
@@ -177,7 +177,7 @@ def _chosen_names(
     return sorted(names, key=lambda name: name != "time")
 
 
-def _check_filled(frame: pd.DataFrame, table: Table, source: str) -> None:
+def _check_filled(frame: pd.DataFrame, table: RawTable, source: str) -> None:
     if frame.empty:
         raise DataError(f"{source} has no measurements below its header in row {table.header.number}.")
     for name in frame.columns.intersection(LAYOUT_COLUMNS):

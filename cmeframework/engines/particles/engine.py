@@ -27,7 +27,7 @@ from cmeframework.engines.initial import initial_factors
 from cmeframework.engines.listed import ListEngine, SparseDistribution, SparseMessage
 from cmeframework.engines.particles.likelihood import MOST_WORK, ParticleCourse, in_blocks, too_many_firings
 from cmeframework.engines.particles.start import Start, systematic
-from cmeframework.engines.particles.swarms import Dynamics, Swarms
+from cmeframework.engines.particles.swarms import SwarmModel, Swarms
 from cmeframework.engines.protocol import ErrorEstimate, Interval, Message, Reading, SampledError, Settings
 from cmeframework.engines.reachability import first_impossible
 from cmeframework.parallel import in_threads, thread_count
@@ -72,7 +72,7 @@ class ParticleEngine(ListEngine):
 
     def __init__(self, settings: Settings, particles: int | None = None, is_guided: bool = True) -> None:
         super().__init__(settings)
-        self._particles, self._dynamics = particles, Dynamics(settings.space)
+        self._particles, self._dynamics = particles, SwarmModel(settings.space)
         self._is_guided = is_guided
         self._wanted = particles or _FOR_SOLVING / settings.standard_error**2
 

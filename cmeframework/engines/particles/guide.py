@@ -43,7 +43,7 @@ class Outlook(NamedTuple):
     firings: np.ndarray
 
 
-class Plan(NamedTuple):
+class GuidePlan(NamedTuple):
     """The guide of each swarm, over each of its steps. The first axes are (swarms, steps)."""
 
     counts: np.ndarray  # of steps
@@ -104,9 +104,9 @@ def make_plan(
     outlook: Outlook,
     targets: np.ndarray,
     widths: np.ndarray,
-    plan: Plan,
+    plan: GuidePlan,
 ) -> None:
-    """Plan each swarm's way to its `targets` y, whose variances R are `widths`."""
+    """GuidePlan each swarm's way to its `targets` y, whose variances R are `widths`."""
     size, species = sums.shape
     slopes, noises = np.empty((MOST_STEPS + 1, size, species)), np.empty((MOST_STEPS + 1, size, size))
     gaps, product, root = np.empty((MOST_STEPS + 1, size)), np.empty(sums.shape), np.empty((size, size))
@@ -156,7 +156,7 @@ def make_plan(
 
 
 @inner_kernel
-def _temper_looks(plan: Plan, swarm: int, steps: Steps, count: int) -> None:
+def _temper_looks(plan: GuidePlan, swarm: int, steps: Steps, count: int) -> None:
     """Counts have longer tails than a normal law: a tilt by 1 + g gains log(1 + g) for a firing, not g.
 
     Unless ψ is flattened by that ratio, resampling toward an outlier keeps only the foremost particle.
@@ -296,7 +296,7 @@ def _condition(
 
 @inner_kernel
 def _write_plan(
-    plan: Plan,
+    plan: GuidePlan,
     swarm: int,
     steps: Steps,
     count: int,

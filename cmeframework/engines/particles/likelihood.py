@@ -17,7 +17,7 @@ import numpy as np
 from cmeframework.engines.evaluation import Effort, Evaluations, Floor, SampledFloor
 from cmeframework.engines.forward_backward import unresolved
 from cmeframework.engines.particles.start import Start
-from cmeframework.engines.particles.swarms import Dynamics, Swarms
+from cmeframework.engines.particles.swarms import SwarmModel, Swarms
 from cmeframework.engines.protocol import Reading, Settings
 from cmeframework.engines.reachability import first_impossible
 from cmeframework.engines.saving import Saved
@@ -69,7 +69,7 @@ class ParticleCourse:
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
         self._settings, self._names, self._readings = settings, tuple(names), tuple(readings)
         network = settings.space.network
-        self._dynamics = Dynamics(settings.space)
+        self._dynamics = SwarmModel(settings.space)
         # The estimates of several courses are multiplied, which is unbiased only if they are independent.
         self._seed = (*settings.seed, zlib.crc32(" ".join(x.label for x in readings).encode()))
         self.is_shared = network.switch_parameters.isdisjoint(names) and not isinstance(settings.initial, str)
@@ -160,7 +160,7 @@ class ParticleCourse:
             dynamics, start = self._dynamics, self._start
         else:
             settings = self._settings.at(self._by_name(points[0]))
-            dynamics, start = Dynamics(settings.space), Start(settings)
+            dynamics, start = SwarmModel(settings.space), Start(settings)
         rngs = [np.random.default_rng([*self._seed, size, *key]) for key in keys.tolist()]
         at_once = [factor for reading in self._readings if reading.time == 0 for factor in reading.factors]
         swarms = Swarms(dynamics, values, rngs, *start.draw(values, rngs, size, at_once))

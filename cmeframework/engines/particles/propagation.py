@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmeframework.engines.particles.guide import Plan
+from cmeframework.engines.particles.guide import GuidePlan
 from cmeframework.simulation.assembler import NOW
 from cmeframework.simulation.lane_program import LaneProgram
 from cmeframework.simulation.lane_walk import CULPRIT, FINISHED, LOG_WEIGHT, Block, Tilt, walk
@@ -38,7 +38,7 @@ def propagate(
     constants: np.ndarray,
     block: Block,
     particles: Particles,
-    plan: Plan,
+    plan: GuidePlan,
     start: float,
     until: float,
     max_work: float,

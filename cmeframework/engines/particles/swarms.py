@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cmeframework.engines.particles.guide import MOST_STEPS, Outlook, Plan, look_ahead, make_plan
+from cmeframework.engines.particles.guide import MOST_STEPS, GuidePlan, Outlook, look_ahead, make_plan
 from cmeframework.engines.particles.linear_noise import new_steps
 from cmeframework.engines.particles.propagation import Particles, propagate
 from cmeframework.engines.particles.start import systematic
@@ -29,7 +29,7 @@ _WORTH_SETTLING = 0.05  # of the weight of a swarm
 _HOPELESS = 10.0  # a swarm does not set out if the mean path needs this many times the work that is left
 
 
-class Dynamics:
+class SwarmModel:
     """What swarms of one space share: its programs, and the targets of the readings that they have met."""
 
     def __init__(self, space: StateSpace) -> None:
@@ -83,7 +83,7 @@ class Swarms:
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        dynamics: SwarmModel,
         values: Mapping[str, np.ndarray],
         rngs: Sequence[np.random.Generator],
         counts: np.ndarray,
@@ -202,7 +202,7 @@ class Swarms:
         rows = self._constants_of(model).shape[1], 3 + len(model.program.event_species), reactions, reactions
         return Block(*(np.zeros((count, WIDTH)) for count in (*rows, residuals)))
 
-    def _plan(self, until: float, ahead: Reading | None, max_work: float) -> Plan:
+    def _plan(self, until: float, ahead: Reading | None, max_work: float) -> GuidePlan:
         targets = self._dynamics.targets(ahead) if ahead else []
         end = ahead.time if ahead and targets else until
         stretches, species = self._dynamics.stretches(self.time, end), len(self._network.species)
@@ -259,9 +259,9 @@ class Swarms:
             )
 
 
-def _new_plan(swarms: int, targets: int, species: int, reactions: int) -> Plan:
+def _new_plan(swarms: int, targets: int, species: int, reactions: int) -> GuidePlan:
     counts, tilted, looks = np.zeros((3, swarms), dtype=np.int64)
     vector, matrix = (targets,), (targets, species)
     shapes = vector, matrix, vector, vector, matrix, (reactions, targets), (reactions,), ()
     tables = (np.empty((swarms, MOST_STEPS, *shape)) for shape in shapes)
-    return Plan(counts, np.empty((swarms, MOST_STEPS + 1)), tilted, looks, *tables)
+    return GuidePlan(counts, np.empty((swarms, MOST_STEPS + 1)), tilted, looks, *tables)

@@ -14,7 +14,7 @@ import numpy as np
 from cmeframework.engines.registry import carries_parameters
 from cmeframework.errors import CMEWarning, ModelError, SolverError, suggestion
 from cmeframework.inference.methods.cubature import usual_evaluations
-from cmeframework.inference.methods.interface import Fit, Problem
+from cmeframework.inference.methods.interface import Fit, PosteriorProblem
 from cmeframework.inference.methods.last_check import last_check, mass_at_poles, quietly, unaffordable_weight
 from cmeframework.inference.methods.noisy_cubature import fit_noisy_cubature
 from cmeframework.inference.methods.peaks import explore
@@ -67,7 +67,7 @@ def working_in_batches(allowed: Sequence[str], needs: Sequence[str]) -> Sequence
     return allowed
 
 
-def ranked(allowed: Sequence[str], problem: Problem, engine: str) -> list[str]:
+def ranked(allowed: Sequence[str], problem: PosteriorProblem, engine: str) -> list[str]:
     """The methods to try, the one expected to be cheapest first.
 
     On a list of states, a batch of likelihoods is cheap, and "cross" needs a few hundred. On tensor trains
@@ -85,7 +85,7 @@ def ranked(allowed: Sequence[str], problem: Problem, engine: str) -> list[str]:
 
 @one_blas_thread
 def first_good_fit(
-    methods: Sequence[str], problem: Problem, seed: int, options: Mapping[str, Any]
+    methods: Sequence[str], problem: PosteriorProblem, seed: int, options: Mapping[str, Any]
 ) -> tuple[str, Fit]:
     """Run the methods in turn until one does well. Returns the best, with the others' fate in its stats."""
     fits: dict[str, Fit] = {}
@@ -120,7 +120,7 @@ def first_good_fit(
 
 
 @one_blas_thread
-def noisy_fit(problem: Problem, seed: int, options: Mapping[str, Any]) -> tuple[str, Fit]:
+def noisy_fit(problem: PosteriorProblem, seed: int, options: Mapping[str, Any]) -> tuple[str, Fit]:
     """The one method for random estimates. They share no set-up, which a last check would have to renew."""
     record = Record(problem.log_likelihood, len(problem.space))
     own = {name: value for name, value in options.items() if name == "max_evaluations"}
@@ -128,17 +128,17 @@ def noisy_fit(problem: Problem, seed: int, options: Mapping[str, Any]) -> tuple[
     return "cubature", replace(fit, doubts=fit.doubts + unaffordable_weight(problem, record))
 
 
-def _has_failed_search(outcomes: Mapping[str, str], problem: Problem) -> bool:
+def _has_failed_search(outcomes: Mapping[str, str], problem: PosteriorProblem) -> bool:
     return problem.landscape is None and any(name in _SEARCHING for name in outcomes)
 
 
-def _explored(problem: Problem, record: Record, seed: int) -> Problem:
+def _explored(problem: PosteriorProblem, record: Record, seed: int) -> PosteriorProblem:
     # A stream of its own, so that a method's points owe nothing to the scouts'.
     landscape = explore(replace(problem, log_likelihood=record), np.random.default_rng([seed, 1]))
     return replace(problem, landscape=landscape)
 
 
-def _prefers_cubature(problem: Problem) -> bool:
+def _prefers_cubature(problem: PosteriorProblem) -> bool:
     """A surrogate follows a long tail poorly, and a train needs high ranks for the cliffs of a gap."""
     assert problem.landscape is not None
     if any(prior.gaps for prior in problem.space.priors):
@@ -147,12 +147,12 @@ def _prefers_cubature(problem: Problem) -> bool:
     return _cubature_work(problem) < _LITTLE_WORK * (10 if problem.landscape.outposts or is_skewed else 1)
 
 
-def _cubature_work(problem: Problem) -> float:
+def _cubature_work(problem: PosteriorProblem) -> float:
     return (problem.landscape.work if problem.landscape else np.nan) * usual_evaluations(len(problem.space))
 
 
 def _checked_fit(
-    name: str, problem: Problem, searched: Record, seed: int, options: Mapping[str, Any]
+    name: str, problem: PosteriorProblem, searched: Record, seed: int, options: Mapping[str, Any]
 ) -> tuple[Fit, bool]:
     """A method's fit, and whether it has passed the last check. Wrong likelihoods get it a second run."""
     record = searched.copy()

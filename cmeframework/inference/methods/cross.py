@@ -19,7 +19,7 @@ from cmeframework.errors import SolverError
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.gaussian_process import Scales
 from cmeframework.inference.methods.importance import discrepancy, flattened, follow, log_proposal, propose
-from cmeframework.inference.methods.interface import Fit, LogFunction, PosteriorError, Problem
+from cmeframework.inference.methods.interface import Fit, LogFunction, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
 from cmeframework.inference.methods.surrogate import Surrogate
 from cmeframework.inference.methods.tabulation import tabulate
@@ -39,7 +39,7 @@ _GROWTH = 0.6  # each round adds this share of the points so far
 _VENTURE_SHARE, _VENTURE_WIDENING = 0.25, 1.25
 
 
-def fit_cross(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 3000) -> Fit:
+def fit_cross(problem: PosteriorProblem, rng: np.random.Generator, *, max_evaluations: int = 3000) -> Fit:
     """Compute the posterior with at most about `max_evaluations` likelihoods around each peak."""
     checked_count("max_evaluations", max_evaluations)
     with problem.with_progress(expected=150 * (len(problem.space) + 1)) as problem:
@@ -75,7 +75,9 @@ def _combined_error(shares: np.ndarray, errors: Sequence[PosteriorError]) -> Pos
 class _Region:
     """One peak's share of the posterior, and the likelihoods that are known there."""
 
-    def __init__(self, problem: Problem, peaks: Sequence[Peak], index: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, problem: PosteriorProblem, peaks: Sequence[Peak], index: int, rng: np.random.Generator
+    ) -> None:
         self._problem, self._peaks, self._index, self._rng = problem, peaks, index, rng
         self._variables = FreeVariables(problem.space)
         self._dimension = dimension = len(problem.space)

@@ -24,7 +24,7 @@ from cmeframework.arguments import checked_count
 from cmeframework.errors import SolverError
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened
-from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
+from cmeframework.inference.methods.interface import Fit, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.peaks import Landscape, explore
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.student_mixture import StudentMixture
@@ -50,7 +50,9 @@ def usual_evaluations(dimension: int) -> int:
     return 8 * _pilot_size(dimension)
 
 
-def fit_cubature(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 100_000) -> Fit:
+def fit_cubature(
+    problem: PosteriorProblem, rng: np.random.Generator, *, max_evaluations: int = 100_000
+) -> Fit:
     """Integrate until the accuracy aimed at is reached, or about `max_evaluations` likelihoods are spent."""
     checked_count("max_evaluations", max_evaluations)
     with problem.with_progress(expected=usual_evaluations(len(problem.space))) as problem:
@@ -118,7 +120,7 @@ def _scores(points: np.ndarray, sample: WeightedSample, space: ParameterSpace) -
 
 
 class _Cubature:
-    def __init__(self, problem: Problem, landscape: Landscape, rng: np.random.Generator) -> None:
+    def __init__(self, problem: PosteriorProblem, landscape: Landscape, rng: np.random.Generator) -> None:
         self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space, straight=True)
         self._dimension = len(problem.space)
         self._rates = np.array([prior.lower >= 0 for prior in problem.space.priors])

@@ -33,7 +33,7 @@ class NoPossibleStart(DataError):
 
 
 @dataclass(frozen=True)
-class Problem:
+class PosteriorProblem:
     """One posterior to compute.
 
     Attributes
@@ -83,7 +83,7 @@ class Problem:
         return np.fmax(logs, -np.inf)
 
     @contextmanager
-    def with_progress(self, expected: int) -> Iterator[Problem]:
+    def with_progress(self, expected: int) -> Iterator[PosteriorProblem]:
         """The same problem, showing progress towards about this many likelihoods."""
         with progress("Fitting", total=expected) as advance:
 

@@ -17,7 +17,7 @@ from cmeframework.engines.joint import JointFilter, NodeTable, RoundedAwayError
 from cmeframework.engines.protocol import Reading
 from cmeframework.engines.registry import parameter_carrier
 from cmeframework.errors import DataError, ModelError, SolverError, suggestion
-from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
+from cmeframework.inference.methods.interface import Fit, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.joint_grid import Axis, Survey, survey
 from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.progress import progress
@@ -46,7 +46,7 @@ Update = Callable[[JointFilter, Axes, Reading], Axes]
 
 
 def fit_joint(
-    problem: Problem,
+    problem: PosteriorProblem,
     rng: np.random.Generator,
     *,
     basis_size: int | None = None,
@@ -99,7 +99,7 @@ def fit_joint(
 class _Result:
     """The likelihood of all the data, on a grid."""
 
-    problem: Problem
+    problem: PosteriorProblem
     table: NodeTable
     axes: Axes
     splines: Mapping[str, tuple[BSplineBasis, np.ndarray]] | None = (
@@ -137,7 +137,7 @@ class _Result:
 class _Passes:
     """Runs the filter over all the data."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: PosteriorProblem) -> None:
         if problem.settings is None or problem.courses is None:
             raise ModelError("method='joint' serves time courses, not snapshots. Use method='cross'.")
         self._problem, self.tol = problem, problem.settings.tol

@@ -17,7 +17,7 @@ from scipy.special import chdtri
 
 from cmeframework.errors import CMEWarning, SolverError
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import ACCURACY, Fit, LogFunction, Problem
+from cmeframework.inference.methods.interface import ACCURACY, Fit, LogFunction, PosteriorProblem
 from cmeframework.inference.methods.record import Record
 
 _EDGE_MASS = 0.003  # the mean of this outermost share of a normal law is 3 standard deviations out
@@ -43,7 +43,7 @@ class Objection:
     about_values: bool
 
 
-def last_check(problem: Problem, fit: Fit, record: Record) -> Objection | None:
+def last_check(problem: PosteriorProblem, fit: Fit, record: Record) -> Objection | None:
     """The objection to a fit, if there is one."""
     if problem.fresh_log_likelihood is None:
         return None
@@ -102,7 +102,7 @@ def quietly(log_likelihood: LogFunction) -> LogFunction:
     return quiet
 
 
-def unaffordable_weight(problem: Problem, record: Record) -> tuple[str, ...]:
+def unaffordable_weight(problem: PosteriorProblem, record: Record) -> tuple[str, ...]:
     """A doubt, if the known point nearest to one that the solver could not afford has weight."""
     points, values = record.points, record.values
     if not (unknown := np.isnan(values)).any():
@@ -124,7 +124,7 @@ def unaffordable_weight(problem: Problem, record: Record) -> tuple[str, ...]:
     )
 
 
-def mass_at_poles(problem: Problem, fit: Fit) -> tuple[str, ...]:
+def mass_at_poles(problem: PosteriorProblem, fit: Fit) -> tuple[str, ...]:
     """A doubt for each posterior that reaches as near to zero as doubles go, where its prior has mass."""
     return tuple(
         f"The prior of {prior.name!r} has {100 * lost:.2g}% of its mass below {prior.interior[0]:g}, which "
@@ -136,7 +136,7 @@ def mass_at_poles(problem: Problem, fit: Fit) -> tuple[str, ...]:
     )
 
 
-def _used_values(problem: Problem, fit: Fit, record: Record) -> tuple[np.ndarray, np.ndarray]:
+def _used_values(problem: PosteriorProblem, fit: Fit, record: Record) -> tuple[np.ndarray, np.ndarray]:
     """The centre and points near the edges, with the log-likelihoods that the fit holds for them."""
     variables = FreeVariables(problem.space)
     if not len(record.values):  # the method has solved the equation itself
@@ -172,5 +172,5 @@ def _emphasis(fit: Fit, points: np.ndarray) -> np.ndarray:
     return np.maximum(scores.max(axis=1).clip(max=1e100) ** 2 / 2, 1)
 
 
-def _named(problem: Problem, point: np.ndarray) -> str:
+def _named(problem: PosteriorProblem, point: np.ndarray) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(problem.space.names, point, strict=True))

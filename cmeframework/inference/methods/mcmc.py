@@ -18,7 +18,7 @@ from cmeframework.arguments import checked_count
 from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened, log_normal
-from cmeframework.inference.methods.interface import Fit, PosteriorError, Problem
+from cmeframework.inference.methods.interface import Fit, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.mixing import effective_size, normal_ranks, r_hat
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
 from cmeframework.inference.posterior.chain_density import ChainDensity
@@ -36,13 +36,13 @@ _STANDARD_ERRORS = 3  # in a reported error
 
 
 def fit_mcmc(
-    problem: Problem, rng: np.random.Generator, *, chains: int = 32, max_evaluations: int = 400_000
+    problem: PosteriorProblem, rng: np.random.Generator, *, chains: int = 32, max_evaluations: int = 400_000
 ) -> Fit:
     """Run the chains until they reach the accuracy aimed at, or have used `max_evaluations` likelihoods."""
     checked_count("chains", chains)
     checked_count("max_evaluations", max_evaluations)
     with problem.with_progress(expected=min(max_evaluations, 30_000)) as problem:
-        sampler = _Sampler(problem, find_peaks(problem, rng), chains, rng)
+        sampler = _Chains(problem, find_peaks(problem, rng), chains, rng)
         run = sampler.run_until_accurate(max_evaluations - sampler.warm_up(max_evaluations // 2))
         maximum = sampler.maximum()
 
@@ -150,11 +150,11 @@ class _JumpLaw:
         return np.logaddexp.reduce(terms, axis=0)
 
 
-class _Sampler:
+class _Chains:
     """The chains' positions and their two proposals."""
 
     def __init__(
-        self, problem: Problem, peaks: Sequence[Peak], chains: int, rng: np.random.Generator
+        self, problem: PosteriorProblem, peaks: Sequence[Peak], chains: int, rng: np.random.Generator
     ) -> None:
         self._problem, self._peaks, self._rng = problem, peaks, rng
         self._variables = FreeVariables(problem.space)

@@ -22,13 +22,13 @@ from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.inference.methods.cubature import Round
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened
-from cmeframework.inference.methods.interface import NOISY_ACCURACY, Fit, NoPossibleStart, Problem
+from cmeframework.inference.methods.interface import NOISY_ACCURACY, Fit, NoPossibleStart, PosteriorProblem
 from cmeframework.inference.methods.start import first_guess
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.denoising import denoised
 from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
-from cmeframework.progress import progress
+from cmeframework.progress import Advance, progress
 
 _FIRST_SAMPLES = 32
 # Of the logarithms. The cost of a given error is least, and flat, from 0.2 to 0.8.
@@ -48,12 +48,14 @@ _USUAL_POINTS = 5000
 _MOST_WORK = 2e12  # of a whole fit: about an hour
 
 
-def fit_noisy_cubature(problem: Problem, rng: np.random.Generator, *, max_evaluations: int = 100_000) -> Fit:
+def fit_noisy_cubature(
+    problem: PosteriorProblem, rng: np.random.Generator, *, max_evaluations: int = 100_000
+) -> Fit:
     """Integrate until `NOISY_ACCURACY` is reached, or about `max_evaluations` likelihoods are spent."""
     checked_count("max_evaluations", max_evaluations)
     sampler = _Sampler(problem, rng)
-    with progress("Searching for the posterior with particle filters"):
-        sampler.scout()
+    with progress("Searching for the posterior with particle filters") as advance:
+        sampler.scout(advance)
     final = sampler.integrate(max_evaluations)
     smooth = denoised(final.mixture, final.free, final.log_likelihoods, final.log_weights)
     density = CubatureDensity(problem.space, final.mixture, final.points, smooth, final.log_weights)
@@ -68,21 +70,22 @@ def fit_noisy_cubature(problem: Problem, rng: np.random.Generator, *, max_evalua
 
 
 class _Sampler:
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: PosteriorProblem, rng: np.random.Generator) -> None:
         self._problem, self._rng, self._variables = problem, rng, FreeVariables(problem.space, straight=True)
         self._dimension = len(problem.space)
         self._size = 128 * min(max(self._dimension, 2), 8)
         self._mixture, self._spent = self._first_mixture(), 0
         self.effort, self.variance = Effort(_FIRST_SAMPLES, reference=problem.start), np.inf
 
-    def scout(self) -> None:
+    def scout(self, advance: Advance) -> None:
         """Contract the proposal on the posterior, and settle the effort."""
         self._problem.set_effort(self.effort)
         with suppress(SolverError):  # any exact parts of the likelihood learn here which points are hopeless
             self._problem.log_likelihood(self._problem.start[None])
         empty_rounds, last_top = 0, -np.inf
         for _ in range(_MOST_SCOUTING_ROUNDS):
-            latest = self._round(self._problem)
+            latest = self._round()
+            advance(1)
             if (found := int((latest.heights > -np.inf).sum())) <= 2 * self._dimension:
                 if (empty_rounds := empty_rounds + 1) > _MOST_EMPTY_ROUNDS:
                     raise NoPossibleStart(
@@ -111,18 +114,22 @@ class _Sampler:
 
     def integrate(self, budget: int) -> Round:
         """All rounds from here on, as one."""
-        with self._problem.with_progress(expected=_USUAL_POINTS) as problem:
-            pooled, rounds = self._round(problem), 1
-            while self._spent < budget and (
-                rounds < _LEAST_ROUNDS or pooled.error.excess_over(NOISY_ACCURACY) > _MARGIN
-            ):
+        with progress(f"Fitting with filters of {self.effort.samples:,} particles", total=1.0) as advance:
+            pooled, rounds, shown = self._round(), 1, 0.0
+            while self._spent < budget:
+                excess = pooled.error.excess_over(NOISY_ACCURACY) / _MARGIN if rounds > 1 else np.inf
+                if rounds >= _LEAST_ROUNDS and excess <= 1:
+                    break
+                done = min(excess**-2, rounds / _LEAST_ROUNDS) if rounds > 1 else self._size / _USUAL_POINTS
+                advance(max(done - shown, 0))
+                shown = max(done, shown)
                 if rounds & (rounds - 1) == 0:  # each time that the points have doubled
                     self._refit(flattened(pooled.free, pooled.log_weights, _ELITE * len(pooled.free)))
                     if rounds >= 2 * _LEAST_ROUNDS and pooled.sample.resolution < _UNEVEN * len(pooled.free):
                         self._raise_effort(2.0)
                         self._measure(pooled.sample.thinned(_PAIRS))
-                        pooled, rounds = self._round(problem), 1
-                pooled, rounds = pooled.extended(self._round(problem)), rounds + 1
+                        pooled, rounds = self._round(), 1
+                pooled, rounds = pooled.extended(self._round()), rounds + 1
         if pooled.heights.max() == -np.inf:
             raise SolverError("The particle filters give zero wherever the search had found the posterior.")
         return replace(pooled, mixture=self._mixture)
@@ -135,8 +142,8 @@ class _Sampler:
         centres = self._variables(np.array([self._problem.start, first_guess(space, {})]))
         return StudentMixture(np.full(2, 0.5), centres, np.array([np.diag(widths**2 / k) for k in (4, 1)]))
 
-    def _round(self, problem: Problem) -> Round:
-        mixture, counts = self._mixture.in_counts(self._size)
+    def _round(self) -> Round:
+        problem, (mixture, counts) = self._problem, self._mixture.in_counts(self._size)
         free = mixture.draw(counts, self._rng)
         points = self._variables.inverse(free)
         log_priors = problem.space.log_prior(points) + self._variables.log_slopes(free).sum(axis=1)

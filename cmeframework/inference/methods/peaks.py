@@ -17,7 +17,7 @@ from scipy.special import log_softmax, ndtri
 
 from cmeframework.inference.methods.ascent import LocalMaximum, climb_together
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import Problem
+from cmeframework.inference.methods.interface import PosteriorProblem
 from cmeframework.inference.methods.rays import Rays, common_scaling, march
 from cmeframework.inference.methods.scouts import across_valleys, mirror_images, promising, scouts_around
 from cmeframework.inference.methods.start import possible_start
@@ -89,18 +89,18 @@ def log_shares(peaks: Sequence[Peak], free: np.ndarray) -> np.ndarray:
     return log_softmax([peak.maximum.height - peak.squared_distance(free) / 2 for peak in peaks], axis=0)
 
 
-def find_peaks(problem: Problem, rng: np.random.Generator) -> list[Peak]:
+def find_peaks(problem: PosteriorProblem, rng: np.random.Generator) -> list[Peak]:
     """The separate peaks that matter, heaviest first, in the variables `FreeVariables(problem.space)`."""
     return explore(problem, rng).peaks
 
 
-def explore(problem: Problem, rng: np.random.Generator) -> Landscape:
+def explore(problem: PosteriorProblem, rng: np.random.Generator) -> Landscape:
     """Search, unless the problem comes with the result."""
     return problem.landscape or _Search(problem, rng).run()
 
 
 class _Search:
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: PosteriorProblem, rng: np.random.Generator) -> None:
         self._problem, self._space, self._rng = problem, problem.space, rng
         self._variables = FreeVariables(problem.space)
         self._height = self._variables.log_density(problem.log_posterior)

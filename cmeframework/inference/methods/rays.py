@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.interface import Problem
+from cmeframework.inference.methods.interface import PosteriorProblem
 
 _RUNGS = 12
 _FIRST_RUNG, _GROWTH = 2.2, 2.5  # in standard deviations; a normal law has fallen by 15 at the second rung
@@ -29,7 +29,7 @@ class Rays:
     emphasis: np.ndarray
 
 
-def common_scaling(problem: Problem, top: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def common_scaling(problem: PosteriorProblem, top: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """The longest of the axes, turned to where it multiplies or divides some rates by one factor.
 
     Reactions too fast for the readings leave only ratios of their rates known, along just such a ridge.
@@ -42,7 +42,9 @@ def common_scaling(problem: Problem, top: np.ndarray, axes: np.ndarray) -> np.nd
     return size * np.sign(longest) * (np.abs(longest) > size / 3) / ratios
 
 
-def march(problem: Problem, top: np.ndarray, height: float, directions: np.ndarray, depth: float) -> Rays:
+def march(
+    problem: PosteriorProblem, top: np.ndarray, height: float, directions: np.ndarray, depth: float
+) -> Rays:
     """Follow each row of `directions`, one standard deviation long, both ways, to `depth` below the top."""
     variables, directions = FreeVariables(problem.space), np.vstack([directions, -directions])
     rates = np.array([prior.lower >= 0 for prior in problem.space.priors])

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cmeframework.errors import SolverError
-from cmeframework.inference.methods.interface import NoPossibleStart, Problem
+from cmeframework.inference.methods.interface import NoPossibleStart, PosteriorProblem
 from cmeframework.inference.methods.scouts import scouts_around
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.spaces.prior import Prior
@@ -44,7 +44,7 @@ def _guess(prior: Prior, value: float) -> float:
     return float(others[np.abs(others - value).argmin()])
 
 
-def possible_start(problem: Problem) -> np.ndarray:
+def possible_start(problem: PosteriorProblem) -> np.ndarray:
     """`problem.start`, or another point if the data are impossible there or the solver cannot afford it."""
     space, start = problem.space, problem.start
     rates = np.array([prior.lower >= 0 for prior in space.priors])

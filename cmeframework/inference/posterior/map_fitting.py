@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from cmeframework.inference.posterior.triangular_map import Stage, TriangularMap
+from cmeframework.inference.posterior.triangular_map import MapStage, TriangularMap
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.coordinates import CUBE_ROOT, IDENTITY, LOGARITHM, Coordinate
 from cmeframework.spaces.parameter_space import ParameterSpace
@@ -23,7 +23,7 @@ def fit_map(space: ParameterSpace, sample: WeightedSample) -> TriangularMap:
     coordinates = _most_normal_coordinates(space, sample)
     stages = [_marginal_stage(space, sample, column, each) for column, each in enumerate(coordinates)]
 
-    def relative_width(stage: Stage) -> float:
+    def relative_width(stage: MapStage) -> float:
         if space.priors[stage.column].lower < 0:
             return 1.0
         slope = np.exp(stage.coordinate.log_jacobian(stage.centre))
@@ -79,7 +79,7 @@ def _most_normal_coordinates(space: ParameterSpace, sample: WeightedSample) -> l
 
 def _marginal_stage(
     space: ParameterSpace, sample: WeightedSample, column: int, coordinate: Coordinate
-) -> Stage:
+) -> MapStage:
     """A stage as yet without a regression."""
     u = coordinate(sample.points[:, column])
     centre = float(sample.weights @ u)
@@ -87,14 +87,14 @@ def _marginal_stage(
     present = u[sample.weights > 1e-3 / len(u)]
     least = max(present.min() - scale / 2, (present.min() + coordinate(space.priors[column].lower)) / 2)
     reach = float(least - centre) / scale, float(present.max() - centre) / scale + 0.5
-    return Stage(column, coordinate, centre, scale, reach)
+    return MapStage(column, coordinate, centre, scale, reach)
 
 
 class _Regressions:
     """Each stage regressed on the earlier ones: linearly, and on the non-linear terms that are worthwhile."""
 
-    def __init__(self, space: ParameterSpace, sample: WeightedSample, stages: Sequence[Stage]) -> None:
-        self.stages: list[Stage] = []
+    def __init__(self, space: ParameterSpace, sample: WeightedSample, stages: Sequence[MapStage]) -> None:
+        self.stages: list[MapStage] = []
         self.entropy, self._sample = 0.0, sample
         self._linear = [np.ones(len(sample.points))]
         self._factors: dict[tuple[int, int], np.ndarray] = {}
@@ -110,7 +110,7 @@ class _Regressions:
             self.entropy += entropy
             self._append(best, is_rate=prior.lower >= 0)
 
-    def _regressed(self, stage: Stage) -> tuple[float, Stage]:
+    def _regressed(self, stage: MapStage) -> tuple[float, MapStage]:
         """The entropy that the regression leaves to the parameter, and the stage with that regression."""
         sample, k, terms = self._sample, len(self.stages), list(self._terms)
         x = stage.standardised(sample.points[:, stage.column])
@@ -132,7 +132,7 @@ class _Regressions:
             spread_slopes=slopes,
         )
 
-    def _append(self, stage: Stage, is_rate: bool) -> None:
+    def _append(self, stage: MapStage, is_rate: bool) -> None:
         """Offer later stages the powers and products of this x, and the products and ratios of this rate."""
         k, earlier = len(self.stages), list(self._factors)
         x = stage.standardised(self._sample.points[:, stage.column])

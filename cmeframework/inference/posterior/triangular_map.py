@@ -34,7 +34,7 @@ Term = Sequence[Sequence[int]]
 
 
 @dataclass(frozen=True)
-class Stage:
+class MapStage:
     """Steps 1 and 2 for one parameter. x is `(coordinate(θ) - centre) / scale`."""
 
     column: int
@@ -63,7 +63,7 @@ class TriangularMap:
     """The map between parameter values θ and near-normal variables y."""
 
     space: ParameterSpace
-    stages: tuple[Stage, ...]
+    stages: tuple[MapStage, ...]
 
     def residuals(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standardised x, and t, each an array (stages, rows)."""
@@ -105,7 +105,7 @@ class TriangularMap:
     def from_list(cls, space: ParameterSpace, stored: list[dict[str, Any]]) -> TriangularMap:
         """The inverse of `to_list`."""
         stages = (
-            Stage(**{**stage, "coordinate": coordinate_from_dict(stage["coordinate"])}) for stage in stored
+            MapStage(**{**stage, "coordinate": coordinate_from_dict(stage["coordinate"])}) for stage in stored
         )
         return cls(space, tuple(stages))
 

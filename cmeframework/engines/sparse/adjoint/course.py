@@ -10,7 +10,7 @@ import numpy as np
 
 from cmeframework.engines.factors import log_factors
 from cmeframework.engines.sparse.adjoint.chain_rule import STEP, ChainRule
-from cmeframework.engines.sparse.adjoint.stage import StageSlopes, Tape
+from cmeframework.engines.sparse.adjoint.stage import StageSlopes, StageTape
 from cmeframework.engines.sparse.adjoint.stationary import StationarySlopes
 from cmeframework.engines.sparse.batched.generator import overlap
 from cmeframework.engines.sparse.batched.intervals import shares_structure
@@ -60,7 +60,7 @@ class CourseSlopes:
         points, updates = Points(self._names, rows), self._updates
         failed, logs, slopes = points.flags(), np.zeros((1, LANES)), np.zeros((LANES, len(self._names)))
         arrivals, memory = [self._start.vectors(points, failed)[0]], self._settings.max_memory / 2
-        tapes: list[Tape] = []
+        tapes: list[StageTape] = []
         for stage, update in zip(self._stages, updates, strict=False):
             arrivals.append(update.forward(arrivals[-1], points, logs))
             if (tape := stage.forward(arrivals[-1], points, failed, logs > -np.inf, memory)) is None:

@@ -18,7 +18,7 @@ _TAPE_ROWS = 1 << 20  # 64 MB for the terms of one step
 _LEAST_TICKS = 30.0  # in a step. With fewer, the series' tail is most of its length
 
 
-class Tape(NamedTuple):
+class StageTape(NamedTuple):
     """The pieces' scales times their durations, their numbers of steps, and the law before each step."""
 
     exposures: np.ndarray
@@ -46,17 +46,17 @@ class StageSlopes:
 
     def forward(
         self, vectors: np.ndarray, points: Points, failed: np.ndarray, possible: np.ndarray, memory: float
-    ) -> Tape | None:
+    ) -> StageTape | None:
         """Carry the vectors over the stage in place, unless the tape would take more than `memory`."""
         exposures = self.exposures(points, failed)[:, 0] * (possible & ~failed)
         counts = step_counts(self._edges[0], exposures, self._most_ticks)
         if counts.sum() * vectors.nbytes > memory:
             return None
-        return Tape(
+        return StageTape(
             exposures, counts, forward_steps(*self._edges, exposures, counts, self._cutoff, vectors[0])
         )
 
-    def backward(self, message: np.ndarray, tape: Tape) -> np.ndarray:
+    def backward(self, message: np.ndarray, tape: StageTape) -> np.ndarray:
         """Carry the message back in place. Returns the derivatives in the exposures."""
         return backward_steps(
             *self._edges, tape.exposures, tape.counts, self._cutoff, tape.starts, message[0]

@@ -62,7 +62,7 @@ class Jobs(NamedTuple):
     floors: np.ndarray
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     """What all jobs share. Without a `start` they begin in the stationary law."""
 
     start: np.ndarray
@@ -90,9 +90,9 @@ class _Work(NamedTuple):
 
 
 @kernel
-def solve(band: Band, scales: Scales, course: Course, jobs: Jobs, laws: Laws) -> None:
+def solve(band: Band, scales: Scales, schedule: Schedule, jobs: Jobs, laws: Laws) -> None:
     """Fill in the laws, for a number of jobs that is a multiple of `WIDTH`."""
-    size, terms, width = len(course.rows), len(scales.is_timed), band.down + band.up + 1
+    size, terms, width = len(schedule.rows), len(scales.is_timed), band.down + band.up + 1
     work = _Work(
         np.empty((jobs.registers.shape[1], WIDTH)),
         np.empty((size * width, WIDTH)),
@@ -110,12 +110,12 @@ def solve(band: Band, scales: Scales, course: Course, jobs: Jobs, laws: Laws) ->
         for register in range(len(work.registers)):
             for lane in range(WIDTH):
                 work.registers[register, lane] = jobs.registers[block * WIDTH + lane, register]
-        if len(course.start):
+        if len(schedule.start):
             for j in range(size + 1):
-                put(work.law, j, course.start[j])
+                put(work.law, j, schedule.start[j])
         else:
             _stationary(band, scales, work)
-        _follow(band, scales, course, jobs, laws, work, block, next_stops, clocks)
+        _follow(band, scales, schedule, jobs, laws, work, block, next_stops, clocks)
 
 
 @inner_kernel
@@ -295,7 +295,7 @@ def _misses_a_change(scales: Scales, work: _Work, now: Lanes, step: Lanes, tol: 
 def _follow(
     band: Band,
     scales: Scales,
-    course: Course,
+    schedule: Schedule,
     jobs: Jobs,
     laws: Laws,
     work: _Work,
@@ -305,18 +305,18 @@ def _follow(
 ) -> None:
     """Step each lane from stop to stop. `clocks` holds the lanes' times, and those of their next stops."""
     size, tol, floor = len(work.leaks), get(jobs.tols, block), get(jobs.floors, block)
-    wanted = splat(course.stops[-1] * 1e-4)
+    wanted = splat(schedule.stops[-1] * 1e-4)
     for lane in range(WIDTH):
         next_stops[lane], clocks[0, lane], clocks[1, lane] = 0, 0.0, 0.0
-    for steps in range(course.most_steps):
+    for steps in range(schedule.most_steps):
         for lane in range(WIDTH):
-            if clocks[0, lane] == clocks[1, lane] and next_stops[lane] < len(course.stops):
-                _arrive(course, laws, work, block * WIDTH + lane, next_stops[lane])
+            if clocks[0, lane] == clocks[1, lane] and next_stops[lane] < len(schedule.stops):
+                _arrive(schedule, laws, work, block * WIDTH + lane, next_stops[lane])
                 laws.steps[block * WIDTH + lane] = steps
                 is_lost = not math.isfinite(work.law[size, lane])
-                next_stops[lane] = len(course.stops) if is_lost else next_stops[lane] + 1
-                if next_stops[lane] < len(course.stops):
-                    clocks[1, lane] = course.stops[next_stops[lane]]
+                next_stops[lane] = len(schedule.stops) if is_lost else next_stops[lane] + 1
+                if next_stops[lane] < len(schedule.stops):
+                    clocks[1, lane] = schedule.stops[next_stops[lane]]
         now, stop = get(clocks, 0), get(clocks, 1)
         live = less(now, stop)
         if not anywhere(live):
@@ -337,9 +337,9 @@ def _follow(
 
 
 @inner_kernel
-def _arrive(course: Course, laws: Laws, work: _Work, job: int, stop: int) -> None:
-    time = course.outputs[stop]
+def _arrive(schedule: Schedule, laws: Laws, work: _Work, job: int, stop: int) -> None:
+    time = schedule.outputs[stop]
     if time >= 0:
-        for j in range(len(course.rows)):
-            laws.probabilities[time, course.rows[j], job] += work.law[j, job % WIDTH]
-        laws.missing[time, job] = abs(work.law[len(course.rows), job % WIDTH])
+        for j in range(len(schedule.rows)):
+            laws.probabilities[time, schedule.rows[j], job] += work.law[j, job % WIDTH]
+        laws.missing[time, job] = abs(work.law[len(schedule.rows), job % WIDTH])

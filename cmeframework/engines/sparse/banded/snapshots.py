@@ -19,7 +19,7 @@ from cmeframework.engines.saving import Saved
 from cmeframework.engines.snapshots.batch import Batch
 from cmeframework.engines.snapshots.cells import Cells
 from cmeframework.engines.snapshots.weighing import Weighed, Weighing
-from cmeframework.engines.sparse.banded.kernels import Course, Jobs, Laws, solve
+from cmeframework.engines.sparse.banded.kernels import Jobs, Laws, Schedule, solve
 from cmeframework.engines.sparse.banded.structure import Band, LevelsAndPhases, Scales
 from cmeframework.engines.sparse.batched.start import FixedStart
 from cmeframework.errors import SolverError
@@ -49,7 +49,7 @@ _JOBS_PER_TASK, _ENTRIES_PER_TASK = 32 * WIDTH, 2**21
 @dataclass(frozen=True)
 class _Box:
     band: Band
-    course: Course
+    schedule: Schedule
     rows: int
     weighing: Weighing
 
@@ -181,7 +181,7 @@ class BandedSnapshots:
         outputs = np.where(np.isin(stops, times), np.searchsorted(times, stops), -1)
         weighing = Weighing(self._cells, self._names, [index.states.copy()] * len(times))
         return _Box(
-            band, Course(start, stops, outputs, rows, _MOST_STEPS + 4 * len(stops)), len(index), weighing
+            band, Schedule(start, stops, outputs, rows, _MOST_STEPS + 4 * len(stops)), len(index), weighing
         )
 
     def _attempt(self, batch: Batch, rows: np.ndarray, efforts: _Efforts) -> np.ndarray:
@@ -205,7 +205,7 @@ class BandedSnapshots:
             fine, errors = np.maximum(weighed.logs, weighed.peaks + math.log(_DEEPEST)), np.zeros(len(rows))
         per_state = (box.band.down + 2) * (box.band.up + 2)
         batch.work = max(
-            batch.work, (1 + 10 * steps) * len(box.course.rows) * per_state / 4 + box.weighing.work
+            batch.work, (1 + 10 * steps) * len(box.schedule.rows) * per_state / 4 + box.weighing.work
         )
         batch.offer(rows, weighed, np.log(missing + floors)[self._cells.time_index], errors)
 
@@ -245,7 +245,7 @@ class BandedSnapshots:
             most = min(most, _JOBS_PER_TASK, math.ceil(len(points) / threads))
         size = WIDTH * max(math.ceil(most / WIDTH), 1)
         parts = [slice(k, k + size) for k in range(0, len(points), size)]
-        task = partial(_laws, box.band, self._structure.scales, box.course, box.rows)
+        task = partial(_laws, box.band, self._structure.scales, box.schedule, box.rows)
         weighed, missing, steps = [], [], []
         for first in range(0, len(parts), _TASKS_AT_ONCE):
             some = parts[first : first + _TASKS_AT_ONCE]
@@ -265,11 +265,11 @@ def _box_above(count: float) -> int:
     return math.ceil(math.log(1.25 * count + 16, _GROWTH))
 
 
-def _laws(band: Band, scales: Scales, course: Course, rows: int, jobs: Jobs) -> Laws:
-    count, times = len(jobs.tols), int(course.outputs.max()) + 1
+def _laws(band: Band, scales: Scales, schedule: Schedule, rows: int, jobs: Jobs) -> Laws:
+    count, times = len(jobs.tols), int(schedule.outputs.max()) + 1
     padded = np.minimum(np.arange(WIDTH * math.ceil(count / WIDTH)), count - 1)
     laws = Laws(
         np.zeros((times, rows, len(padded))), np.full((times, len(padded)), np.nan), np.zeros(len(padded))
     )
-    solve(band, scales, course, Jobs(*(x[padded] for x in jobs)), laws)
+    solve(band, scales, schedule, Jobs(*(x[padded] for x in jobs)), laws)
     return Laws(*(x[..., :count] for x in laws))

@@ -54,7 +54,7 @@ class Scales(NamedTuple):
 class LevelsAndPhases:
     """A network's states as levels and phases, and its propensities as sums of scale × shape."""
 
-    def __init__(self, jumps: Jumps, terms: Sequence[_Term], level: int, phases: np.ndarray) -> None:
+    def __init__(self, jumps: Jumps, terms: Sequence[_SeparatedTerm], level: int, phases: np.ndarray) -> None:
         self._jumps, self._terms, self.level, self._phases = jumps, terms, level, StateIndex(phases)
         self._assembler = assembler = OpenAssembler(())
         routines = [
@@ -121,13 +121,13 @@ class LevelsAndPhases:
         return self._assembler.registers_at({**self._jumps.network.parameters, **values}, points)
 
 
-class _Term(NamedTuple):
+class _SeparatedTerm(NamedTuple):
     reaction: int
     scale: Expr  # of time and the inferred parameters
     shape: Expr  # of the counts
 
 
-def _separated(space: StateSpace, names: Sequence[str]) -> list[_Term] | None:
+def _separated(space: StateSpace, names: Sequence[str]) -> list[_SeparatedTerm] | None:
     """None if the counts are entangled with time or with an inferred parameter."""
     species, varying, terms = set(space.network.species), {*names, formula.TIME_KEY}, []
     for reaction, propensity in enumerate(space.network.propensities):
@@ -138,11 +138,11 @@ def _separated(space: StateSpace, names: Sequence[str]) -> list[_Term] | None:
                 return None
             others = (x for key, x in term.factors.items() if key not in of_counts)
             scales[Mul(*of_counts.values())].append(Mul(formula.number(term.coefficient), *others))
-        terms += [_Term(reaction, Add(*parts), shape) for shape, parts in scales.items()]
+        terms += [_SeparatedTerm(reaction, Add(*parts), shape) for shape, parts in scales.items()]
     return terms
 
 
-def _shapes(jumps: Jumps, terms: Sequence[_Term], states: np.ndarray) -> np.ndarray:
+def _shapes(jumps: Jumps, terms: Sequence[_SeparatedTerm], states: np.ndarray) -> np.ndarray:
     possible = jumps.possible(states)[:, [term.reaction for term in terms]]
     return checked_values(jumps.network, [term.shape for term in terms], states, possible)
 
@@ -153,7 +153,9 @@ def _at_levels(phases: np.ndarray, level: int, levels: np.ndarray) -> np.ndarray
     return states
 
 
-def _phases(jumps: Jumps, terms: Sequence[_Term], start: np.ndarray, level: int) -> np.ndarray | None:
+def _phases(
+    jumps: Jumps, terms: Sequence[_SeparatedTerm], start: np.ndarray, level: int
+) -> np.ndarray | None:
     """The other species' counts that can be reached, in order, unless they are too many."""
     index, done, ground = StateIndex(start[:0]), 0, np.zeros(1, dtype=np.int64)
     index.add(_at_levels(start, level, ground))
