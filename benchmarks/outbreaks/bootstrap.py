@@ -4,6 +4,7 @@ A Student t is fitted to 2,400 pilot draws that start near the answer. Draws fro
 effective. It shares no code with the package.
 """
 
+# ruff: noqa: NPY002 - in compiled code these calls are the fastest
 import math
 from collections.abc import Callable
 from typing import Any

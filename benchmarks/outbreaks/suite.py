@@ -22,6 +22,7 @@ PAGE = ROOT / "docs" / "benchmarks-outbreaks.md"
 
 _AIM, _EQUAL_DRAWS = 0.05, 2500  # so many effective draws meet the aim with 2.5 standard errors
 _SHARE = 0.15  # of the draws, for the baselines that take minutes
+_PEERS = ("particles", "pypomp")
 _TARGETS = {  # the baseline to compare with, and the speed over it: at least, and the aim
     "flu": ("flu", 3, 20),
     "flu_beds": ("flu_beds", 4, 20),
@@ -66,16 +67,14 @@ def _baseline(name: str, share: float, measurement: Measurement) -> None:
     )
 
 
-def _peer(measurement: Measurement) -> None:
-    if not (python := os.environ.get("CME_PARTICLES_PYTHON")):
-        measurement.failure = "skipped: set CME_PARTICLES_PYTHON to a Python that has `particles`"
+def _peer(package: str, measurement: Measurement) -> None:
+    if not (python := os.environ.get(variable := f"CME_{package.upper()}_PYTHON")):
+        measurement.failure = f"skipped: set {variable} to a Python that has `{package}`"
         return
-    command = [python, "-m", "benchmarks.outbreaks.peer", str(SHARED / "data" / "flu1978.csv")]
+    command = [python, "-m", f"benchmarks.outbreaks.peer_{package}", str(SHARED / "data" / "flu1978.csv")]
     printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     measurement.seconds = float(printed.split()[-1]) * _EQUAL_DRAWS
-    measurement.figures["ran"] = (
-        f"6,000 steps of PMMH, with the time scaled to {_EQUAL_DRAWS:,} effective draws"
-    )
+    measurement.figures["ran"] = f"particle MCMC, with the time scaled to {_EQUAL_DRAWS:,} effective draws"
 
 
 def _town(size: int, measurement: Measurement) -> None:
@@ -109,7 +108,7 @@ def _out_of_reach(measurement: Measurement) -> None:
 RUNS = [
     *(Run(f"ours/{name}", partial(_fit, name)) for name in JOBS),
     *(Run(f"baseline/{x}", partial(_baseline, x, 1 if x == "flu" else _SHARE)) for x in bootstrap.PARTICLES),
-    Run("pmmh/flu", _peer),
+    *(Run(f"peer/{package}", partial(_peer, package)) for package in _PEERS),
     *(Run(f"town/{size}", partial(_town, size), timeout=1800) for size in (38_000, 380_000)),
     Run("out_of_reach", _out_of_reach, timeout=120),
     Run("coverage", coverage.measure, timeout=1800),
@@ -129,7 +128,10 @@ def report(results: Results) -> str:
         for name, (other, least, aim) in _TARGETS.items()
     ]
     figures += [
-        ("`flu`: times the speed of PMMH in `particles`", seconds("pmmh/flu") / seconds("ours/flu"), ""),
+        *(
+            (f"`flu`: times the speed of `{x}`", seconds(f"peer/{x}") / seconds("ours/flu"), "")
+            for x in _PEERS
+        ),
         ("ten times the town: times the time", seconds("town/380000") / seconds("town/38000"), "≤ 15"),
         ("seconds until a refusal", seconds("out_of_reach"), "≤ 30"),
     ]

@@ -13,7 +13,8 @@ from numba.core.caching import FunctionCache
 from cmeframework.progress import tell
 
 # A disk that is full or not readable, or a file that a crash has cut short or filled with zeros.
-_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError)
+# An index that an earlier release wrote may name classes that are gone.
+_CACHE_FAULTS = (OSError, EOFError, pickle.UnpicklingError, AttributeError, ImportError)
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
-from cmeframework.solve import choice as engines
+from cmeframework.engines.sparse import SparseEngine
 from cmeframework.solve.size import Workload
 from tests.networks import birth_death, dense_dimers, dimers, integrator, telegraph
 
@@ -166,9 +166,13 @@ def test_auto_chooses_by_size_and_by_settings():
 
 
 def test_auto_switches_when_the_estimate_is_wrong(monkeypatch):
-    monkeypatch.setattr(engines, "estimate_workload", lambda *arguments: Workload(10, 10, 0, 10))
+    monkeypatch.setattr(
+        "cmeframework.solve.integrator.estimate_workload", lambda *_: Workload(10, 10, 1, 1, 10)
+    )
+    started, start = [], SparseEngine.start
+    monkeypatch.setattr(SparseEngine, "start", lambda engine: started.append(engine) or start(engine))
     solution = integrator(independent(8, 3.0), "auto", max_memory=2e7).solve(2.0)
-    assert solution.engine == "tt"
+    assert started and solution.engine == "tt"
     mean = 8 * 3 * (1 - np.exp(-2))
     assert [solution.mean()["total"][2.0], solution.std()["total"][2.0]] == pytest.approx(
         [mean, mean**0.5], 1e-4

@@ -2,7 +2,8 @@
 
 About each of some anchors, a quadratic is fitted to the logarithms by weighted least squares. The estimates
 are unbiased and their logarithms are not, so it is then raised until it has their mean. The quadratics are
-blended by distance, and the whole is tilted to the moments of the estimates. Moments, quantiles and the evidence do not use any of this.
+blended by distance, and the whole is tilted to the moments of the estimates.
+Moments, quantiles and the evidence do not use any of this.
 """
 
 from __future__ import annotations

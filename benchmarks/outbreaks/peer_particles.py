@@ -2,7 +2,7 @@
 
 `particles` needs an older numpy than cmeframework, so this runs as a script in an environment of its own:
 
-    python -m benchmarks.outbreaks.peer flu1978.csv
+    python -m benchmarks.outbreaks.peer_particles flu1978.csv
 
 It prints the CPU seconds for each effective draw.
 """
@@ -15,8 +15,9 @@ from numba import njit
 from particles import distributions, mcmc, state_space_models
 
 from benchmarks.outbreaks.bootstrap import PARTICLES, advance_sir
+from benchmarks.outbreaks.chains import seconds_per_draw
 
-_STEPS, _WARM_UP = 6000, 500
+_STEPS = 4000
 
 
 @njit
@@ -54,7 +55,7 @@ def main(path: str) -> None:
     prior = distributions.StructDist({name: distributions.Uniform(*np.log(x)) for name, x in ranges.items()})
     start = np.array([(0.6, -0.7)], dtype=prior.dtype)
     _Day(None, 1.0, 1.0).rvs(1)
-    np.random.seed(0)
+    np.random.seed(0)  # noqa: NPY002 - `particles` draws from there
     began = time.process_time()
     sampler = mcmc.PMMH(
         ssm_cls=_Flu,
@@ -66,13 +67,7 @@ def main(path: str) -> None:
         rw_cov=0.003 * np.eye(2),
     )
     sampler.run()
-    seconds, effective = time.process_time() - began, []
-    for name in ranges:
-        chain = sampler.chain.theta[name][_WARM_UP:]
-        correlations = np.correlate(chain - chain.mean(), chain - chain.mean(), "full")[len(chain) - 1 :]
-        correlations = correlations[: np.argmax(correlations < 0)] / correlations[0]
-        effective.append(len(chain) / (2 * correlations.sum() - 1))
-    print(seconds * (1 - _WARM_UP / _STEPS) / min(effective))
+    print(seconds_per_draw(time.process_time() - began, [sampler.chain.theta[name] for name in ranges]))
 
 
 if __name__ == "__main__":
