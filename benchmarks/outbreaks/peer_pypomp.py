@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 import pypomp
 from pypomp.proposals import MVNDiagRW
-from pypomp.types import ObservationDict, ParamDict, RNGKey, StateDict, StepSizeFloat, TimeFloat
+from pypomp.types import CovarDict, ObservationDict, ParamDict, RNGKey, StateDict, StepSizeFloat, TimeFloat
 
 from benchmarks.outbreaks.chains import seconds_per_draw
 
 _STEPS, _PARTICLES = 1000, 150
 
 
-def _start(theta_: ParamDict, t0: TimeFloat, key: RNGKey) -> StateDict:
+# pypomp matches arguments by their annotations, and takes that of a result for one more.
+def _start(theta_: ParamDict, t0: TimeFloat, key: RNGKey, covars: CovarDict):
     return {"S": 762.0, "I": 1.0}
 
 
-def _day(X_: StateDict, theta_: ParamDict, t: TimeFloat, dt: StepSizeFloat, key: RNGKey) -> StateDict:
+def _day(X_: StateDict, theta_: ParamDict, t: TimeFloat, dt: StepSizeFloat, key: RNGKey, covars: CovarDict):
     def fire(state: tuple) -> tuple:
         s, i, left, key = state
         key, own = jax.random.split(key)
@@ -36,7 +37,7 @@ def _day(X_: StateDict, theta_: ParamDict, t: TimeFloat, dt: StepSizeFloat, key:
     return {"S": s, "I": i}
 
 
-def _weight(Y_: ObservationDict, X_: StateDict, theta_: ParamDict, t: TimeFloat) -> float:
+def _weight(Y_: ObservationDict, X_: StateDict, theta_: ParamDict, t: TimeFloat, covars: CovarDict):
     return jax.scipy.stats.poisson.logpmf(Y_["in_bed"], X_["I"] + 1e-12)
 
 

@@ -74,15 +74,16 @@ def last_check(problem: PosteriorProblem, fit: Fit, record: Record) -> Objection
         probes = np.vstack([probes, variables.inverse(np.array([each.point for each in found]))])
         heights = np.append(heights, [each.height for each in found])
     shares = np.exp(np.minimum(heights - np.nanmax(heights, initial=-np.inf), 0))
-    # Beside a gap of the prior, a high density may be that of a sliver.
-    least_tail = _LEAST_TAIL / (100 if any(prior.gaps for prior in problem.space.priors) else 1)
+    # Nothing lies beyond a probe on the edge of a gap in the prior, so the tail is taken from just before it.
+    gapped = np.array([bool(prior.gaps) for prior in problem.space.priors])
+    inner = probes + gapped * (sample.mean - probes) / 10
     for k in np.flatnonzero(shares * _emphasis(fit, probes) > np.exp(-_MATTERS)):
         tail = min(
-            (sample.weights @ side(sample.points, probes[k])).min()
+            (sample.weights @ side(sample.points, inner[k])).min()
             for side in (np.less_equal, np.greater_equal)
         )
         # Equally weighted draws cannot show a tail that is lighter than one of them.
-        if tail < least_tail * shares[k] and shares[k] / 30 > sample.weights.min():
+        if tail < _LEAST_TAIL * shares[k] and shares[k] / 30 > sample.weights.min():
             message = (
                 f"The posterior still has weight at {_named(problem, probes[k])}, which the result leaves "
                 "out. Its standard deviations may be too small. Narrow the prior, or try another method."
