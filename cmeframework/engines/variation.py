@@ -23,7 +23,7 @@ from cmeframework.model import formula
 
 _FIRST_STEP, _FIRST_REACH = 0.5, 4  # in z, and in steps
 _MOST_REACH = 76  # steps; φ(z) underflows beyond
-_MOST_HALVINGS = 6  # resolves σ² × count up to 1e4
+_MOST_HALVINGS = 7  # resolves σ² × count up to 1e4
 # A node need not resolve a cell that is far likelier at another. Each cell's likelihood gets a background of
 # this share of its peak, and a smaller one where the integral is not far above it.
 _BACKGROUNDS = (1e-16, 1e-60, 1e-250, 0.0)
@@ -107,6 +107,7 @@ class VariedLikelihood:
                     matters = np.exp(more - sums[rows]) @ self._weights > self._allowed / 4
                     rows = rows[matters & (reach[rows] < _MOST_REACH)]
             logs, errors, rows = sums + math.log(step), np.zeros(len(points)), everyone
+            before = np.ones(logs.shape)
             for halving in range(_MOST_HALVINGS):
                 if not len(rows := rows[np.isfinite(logs[rows]).all(axis=1)]):
                     break
@@ -114,7 +115,9 @@ class VariedLikelihood:
                 middles = added(rows, step / 2 - _FIRST_STEP * reaches[0, rows], count, step) + math.log(step)
                 changes, step = np.tanh((middles - logs[rows]) / 2), step / 2
                 logs[rows] = np.logaddexp(logs[rows], middles) - math.log(2)
-                errors[rows] = changes**2 @ self._weights
+                # One agreement is not enough: a narrow peak halfway between two nodes gives it too.
+                errors[rows] = np.maximum(changes**2, before[rows] ** 6) @ self._weights
+                before[rows] = changes
                 totals = logs @ self._weights
                 lowest = np.fmax.reduce(totals) - DEPTH if floor is None else floor
                 rows = rows[

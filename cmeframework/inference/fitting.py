@@ -12,7 +12,7 @@ import numpy as np
 
 from cmeframework.engines.evaluation import NoisyLikelihood
 from cmeframework.engines.registry import carries_parameters, engine_class, parameter_carrier
-from cmeframework.errors import CMEWarning, ModelError, SolverError
+from cmeframework.errors import CMEError, CMEWarning, ModelError, SolverError
 from cmeframework.inference.data.identity import measurements_digest
 from cmeframework.inference.data.tables import Data, Experiment, tables
 from cmeframework.inference.likelihood.checkpoint import PROBLEM, Checkpoint
@@ -49,7 +49,9 @@ if TYPE_CHECKING:
 
 
 class _SamplingFailed(Exception):
-    def __init__(self, cause: SolverError) -> None:
+    """Tells the failure of a fit by particles, which an exact engine may mend, from any other."""
+
+    def __init__(self, cause: CMEError) -> None:
         self.cause = cause
 
 
@@ -82,7 +84,7 @@ class Fitting:
     def _is_within_reach(self, data: Data) -> bool:
         return all(
             within_exact_reach(course.integrator(self.integrator).settings, course.end, course.readings)
-            for course in self.likelihood(data).courses or ()
+            for course in self.likelihood(data).all_courses
         )
 
     def _fit(
@@ -104,7 +106,7 @@ class Fitting:
             with self._posed(data, likelihood, focused, journal) as (problem, batch_sizes):
                 try:
                     method, fit = self._exact_fit(problem, allowed, source, journal)
-                except NoisyLikelihood:
+                except NoisyLikelihood:  # the engine was, or has become, one that samples
                     method, fit = self._noisy_fit(problem, allowed)
         finally:
             if journal:
@@ -135,7 +137,7 @@ class Fitting:
             )
         try:
             return noisy_fit(problem, self.seed, self.options)
-        except SolverError as error:
+        except (SolverError, NoPossibleStart) as error:
             raise _SamplingFailed(error) from None
 
     def likelihood(self, data: Data, executor: Any = None, sampling: Sampling = None) -> Likelihood:

@@ -106,6 +106,8 @@ def forecasts(
                     f"A forecast is for times after the last reading, at {last:g}, not for {asked[0]:g}. "
                     "hidden_states() gives the counts at earlier times."
                 )
+            if course.label in found:
+                raise DataError(f"Two data sets are labelled {course.label!r}. Name each differently.")
             past = replace(course, readings=tuple(x for x in course.readings if x.time < asked[0]))
             found[course.label] = _forecast(integrator, observation, table, parts, past, points, asked, rng)
     return found
@@ -133,8 +135,11 @@ def _forecast(
         name: np.broadcast_to(formula.evaluate(tree, scope, when), len(index))
         for name, tree in network.observables.items()
     }
-    last_row = course.rows[table.times[course.rows].argmax()]
-    settings = {name: cells[last_row] for name, cells in row_settings(parts).items()}
+    in_order = course.rows[np.argsort(table.times[course.rows], kind="stable")]
+    settings = {name: cells[in_order[-1]] for name, cells in row_settings(parts).items()}
+    for part in parts:  # a setting that each row has for itself stays as it was last read
+        for row in in_order[part.measured[in_order]][-1:]:
+            settings |= {name: part.columns[name][row] for name in part.observer.row_settings}
     own = {name: values.get(x, x) if isinstance(x, str) else x for name, x in table.parameters.items()}
     readings = draw_readings(observation, network, states, when, rng, {**values, **own, **settings})
     measured = {

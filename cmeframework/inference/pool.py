@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 import pickle
 import sys
-from collections import deque
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import cloudpickle
@@ -16,6 +16,8 @@ import cloudpickle
 from cmeframework.errors import CMEError, ModelError
 from cmeframework.parallel import Item, Result
 from cmeframework.tt.threads import one_blas_thread
+
+_POLLING = 0.01  # seconds
 
 
 class WorkersLostError(CMEError):
@@ -39,39 +41,54 @@ class Pool:
 
     def run(self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]]) -> list[Result]:
         """The results in order. A job that the executor loses is submitted once more."""
-        return list(self.stream(function, jobs, ahead=sys.maxsize))
-
-    def stream(
-        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], ahead: int
-    ) -> Iterator[Result]:
-        """The same one by one, with at most so many jobs `ahead` of the results."""
-        submitted: deque[tuple[Any, tuple[Any, ...]]] = deque()
-
-        def submit(arguments: tuple[Any, ...]) -> Any:
-            try:
-                return self._executor.submit(function, *arguments)
-            except RuntimeError as error:  # what executors and Dask raise once they are closed
-                raise _lost(error) from error
-
-        def result(future: Any, arguments: tuple[Any, ...], retries: int = 1) -> Result:
-            try:
-                return future.result()
-            except _losses() as error:
-                if not retries or isinstance(error, BrokenExecutor):
-                    raise _lost(error) from error
-            return result(submit(arguments), arguments, retries - 1)
-
+        submitted: list[tuple[Any, tuple[Any, ...]]] = []
         try:
             for arguments in jobs:
-                submitted.append((submit(arguments), arguments))
-                if len(submitted) > ahead:
-                    yield result(*submitted.popleft())
-            while submitted:
-                yield result(*submitted.popleft())
+                submitted.append((self._submit(function, arguments), arguments))
+            return [self._result(function, *job) for job in submitted]
         finally:
-            for future, _ in submitted:
-                if not future.done():
-                    future.cancel()
+            _cancel(future for future, _ in submitted)
+
+    def as_finished(
+        self, function: Callable[..., Result], jobs: Iterable[tuple[Any, ...]], at_once: int
+    ) -> Iterator[tuple[int, Result]]:
+        """Each job's position and result as soon as it is there, with so many jobs submitted at a time."""
+        waiting, running = enumerate(jobs), dict[int, tuple[Any, tuple[Any, ...]]]()
+        try:
+            while True:
+                for number, arguments in islice(waiting, at_once - len(running)):
+                    running[number] = self._submit(function, arguments), arguments
+                if not running:
+                    return
+                # Dask's futures and the standard library's have no way of waiting in common.
+                if not (done := [number for number, (future, _) in running.items() if future.done()]):
+                    time.sleep(_POLLING)
+                for number in done:
+                    yield number, self._result(function, *running.pop(number))
+        finally:
+            _cancel(future for future, _ in running.values())
+
+    def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        try:
+            return self._executor.submit(function, *arguments)
+        except RuntimeError as error:  # what executors and Dask raise once they are closed
+            raise _lost(error) from error
+
+    def _result(
+        self, function: Callable[..., Result], future: Any, arguments: tuple[Any, ...], retries: int = 1
+    ) -> Result:
+        try:
+            return future.result()
+        except _losses() as error:
+            if not retries or isinstance(error, BrokenExecutor):
+                raise _lost(error) from error
+        return self._result(function, self._submit(function, arguments), arguments, retries - 1)
+
+
+def _cancel(futures: Iterable[Any]) -> None:
+    for future in futures:
+        if not future.done():
+            future.cancel()
 
 
 def _losses() -> tuple[type[BaseException], ...]:

@@ -108,13 +108,19 @@ def within_exact_reach(settings: Settings, until: float, readings: Sequence[Read
 
 
 def _list_cost(work: Workload, settings: Settings) -> float:
-    """Roughly seconds: each jump is found once, and taken once per firing until steps turn implicit."""
+    """Roughly seconds: each jump is found once, and taken once per firing until steps turn implicit.
+
+    Finding one takes about a microsecond, and taking one 6 ns. Implicit steps cost some 4,000 products.
+    """
     jumps = work.states * len(settings.space.network.reactions)
     return jumps * (1e-6 + 6e-9 * min(work.firings, 4e3))
 
 
 def _train_cost(work: Workload, readings: int) -> float:
-    """In the unit of `_list_cost`. Correlations raise the ranks, and each reading restarts the steps."""
+    """In the unit of `_list_cost`. Correlations raise the ranks, and each reading restarts the steps.
+
+    The factors are rough. A wrong choice costs time and no accuracy.
+    """
     return work.span * 4.5e-3 * (1 + 4 * work.coupling) ** 2 * (1 + readings / 10)
 
 

@@ -67,3 +67,9 @@ def test_what_cannot_be_forecast(posterior):
         estimator().forecast(posterior, DATA, [3, 4])
     with pytest.raises(cme.DataError, match="Snapshots"):
         estimator().forecast(posterior, cme.Snapshots(DATA), [4])
+
+
+def test_a_setting_of_each_row_stays_as_it_was_last_read(posterior):
+    data = DATA.assign(born=[0, 2, np.nan], reported=[1e-9, 1.0, np.nan])
+    forecast = estimator("reported").forecast(posterior, data, 4, draws=64)
+    assert forecast.readings["born"].equals(forecast.counts["born"])

@@ -84,3 +84,11 @@ def test_it_is_stored_and_never_ignored():
     ):
         with pytest.raises(cme.ModelError, match="without_variation"):
             task()
+
+
+def test_a_narrow_peak_halfway_between_two_nodes():
+    data, medians = cme.Snapshots(pd.DataFrame({"time": [0.0], "X": [400]})), np.linspace(351.8, 352.1, 7)
+    expected = [log_law(np.array([400]), k, 1.0).item() for k in medians]
+    assert estimator("stationary", k=1.0).log_likelihood(data, {"k": medians}) == pytest.approx(
+        expected, abs=1e-3
+    )

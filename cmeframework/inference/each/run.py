@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import warnings
-from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import replace
@@ -27,14 +26,14 @@ from cmeframework.inference.posterior.density import Stored
 from cmeframework.progress import progress
 from cmeframework.storage import PathLike
 
-_JOBS_PER_WORKER = 3  # waiting, so that one slow fit leaves no worker idle
+_JOBS_PER_WORKER = 2  # one runs and one waits
 
 
 def fit_each(fitting: Fitting, data: Mapping[Any, Data], executor: Any, checkpoint: PathLike | None) -> Fits:
     if not isinstance(data, Mapping) or not data:
         raise DataError("fit_each needs a mapping from each name to its data, such as read_genes gives.")
     outcomes: dict[Any, Posterior | str] = {}
-    sent: deque[tuple[Any, str]] = deque()
+    sent: list[tuple[Any, str]] = []
     with (
         closing(Journal(checkpoint)) if checkpoint is not None else nullcontext() as journal,
         progress(f"Fitting {len(data):,} data sets", total=len(data)) as advance,
@@ -59,8 +58,8 @@ def fit_each(fitting: Fitting, data: Mapping[Any, Data], executor: Any, checkpoi
                     sent.append((name, digest))
                     yield own
 
-        for outcome in _outcomes(fitting, unfinished(), executor):
-            name, digest = sent.popleft()
+        for number, outcome in _outcomes(fitting, unfinished(), executor):
+            name, digest = sent[number]
             if journal and not isinstance(outcome, str):
                 journal.add(digest, outcome)
             enter(name, outcome)
@@ -79,14 +78,14 @@ def fit_each(fitting: Fitting, data: Mapping[Any, Data], executor: Any, checkpoi
     return fits
 
 
-def _outcomes(fitting: Fitting, data: Iterator[Data], executor: Any) -> Iterator[Stored | str]:
+def _outcomes(fitting: Fitting, data: Iterator[Data], executor: Any) -> Iterator[tuple[int, Stored | str]]:
     if executor is None:
-        return (_fitted(fitting, each) for each in data)
+        return enumerate(_fitted(fitting, each) for each in data)
     pool = Pool(executor)
     if fitting.integrator.settings.threads is None:  # the workers are the parallelism
         fitting = replace(fitting, integrator=fitting.integrator.with_settings(threads=1))
     payload = by_value(fitting)
-    return pool.stream(
+    return pool.as_finished(
         _on_worker, ((payload, by_value(each)) for each in data), _JOBS_PER_WORKER * pool.count
     )
 
@@ -108,7 +107,7 @@ def _fitted(fitting: Fitting, data: Data) -> Stored | str:
             return str(error) if isinstance(error, CMEError) else repr(error)
         try:
             goodness = p_value(fitting, posterior, list(tables(data)))
-        except CMEError:  # as for a noise model that cannot draw readings
+        except Exception:  # as for a noise model that cannot draw readings
             goodness = np.nan
     doubts = [*posterior.warnings, *(str(x.message) for x in caught if issubclass(x.category, CMEWarning))]
     stats = {**posterior.stats, "p_value": goodness}

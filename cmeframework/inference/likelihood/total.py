@@ -51,7 +51,8 @@ class Likelihood:
     ----------
     names : tuple of str
     tables : list of (Table, list of Observed)
-    courses : list of Course, or None if the data hold snapshots
+    all_courses : list of Course
+    courses : the same, or None if the data also hold snapshots
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class Likelihood:
                 for c in courses
                 if c.informative
             ]
+        self.all_courses = found
         self.courses = None if any(table.snapshots for table, _ in self.tables) else found
 
     def __call__(self, points: ArrayLike) -> np.ndarray:

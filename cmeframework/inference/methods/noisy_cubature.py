@@ -126,7 +126,10 @@ class _Sampler:
                 if rounds & (rounds - 1) == 0:  # each time that the points have doubled
                     self._refit(flattened(pooled.free, pooled.log_weights, _ELITE * len(pooled.free)))
                     if rounds >= 2 * _LEAST_ROUNDS and pooled.sample.resolution < _UNEVEN * len(pooled.free):
-                        self._raise_effort(2.0)
+                        try:
+                            self._raise_effort(2.0)
+                        except TooLargeError:  # what there is comes with its error
+                            break
                         self._measure(pooled.sample.thinned(_PAIRS))
                         pooled, rounds = self._round(), 1
                 pooled, rounds = pooled.extended(self._round()), rounds + 1
