@@ -11,6 +11,7 @@ from cmeframework.engines.snapshots.pointwise import PointwiseSnapshots
 from cmeframework.engines.sparse.banded.snapshots import BandedSnapshots
 from cmeframework.engines.sparse.batched.intervals import shares_structure
 from cmeframework.engines.sparse.engine import SparseEngine
+from cmeframework.engines.sparse.generating.snapshots import GeneratingSnapshots
 from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
 
 
@@ -18,6 +19,8 @@ def snapshot_solvers(choice: EngineChoice, names: Sequence[str], cells: Cells) -
     """The cheapest first."""
     settings = choice.capped
     solvers: list[SnapshotSolver] = [BandedSnapshots(settings, names, cells)]
+    if settings.space.network.bursts:  # lists of states serve those only point by point
+        solvers.append(GeneratingSnapshots(settings, names, cells))
     if shares_structure(settings.space.network, names) and not settings.space.network.bursts:
         solvers.append(ProjectedSnapshots(settings, names, cells))
     return [*solvers, PointwiseSnapshots(choice, SparseEngine)]

@@ -1,0 +1,1 @@
+"""Stationary snapshots of molecules that are born in bursts and then live independent lives."""
