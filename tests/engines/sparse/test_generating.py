@@ -42,7 +42,7 @@ def test_one_count_is_negative_binomial(capture):
     ("law", "sizes"), [("geometric", stats.geom(0.5, loc=-1)), ("poisson", stats.poisson(1))]
 )
 def test_two_counts_with_equal_lifetimes(law, sizes):
-    moves = [((n, 0), lambda x, t, rate=0.5 * sizes.pmf(n): rate) for n in range(1, 28)]
+    moves = [((n, 0), lambda x, t, p=p: 0.5 * p) for n, p in enumerate(sizes.pmf(range(1, 28)), 1)]
     moves += [((-1, 1), lambda x, t: x[0]), ((0, -1), lambda x, t: x[1]), ((0, 1), lambda x, t: 0.2)]
     chain, cells = DenseChain([28, 22], moves), {"U": [0, 1, 5, 2], "S": [0, 3, 1, 6]}
     last = chain.smooth(chain.point((0, 0)), {}, [25.0]).filtered[25.0]

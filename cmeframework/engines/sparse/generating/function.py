@@ -25,7 +25,7 @@ from cmeframework.simulation.machine import inner_kernel
 from cmeframework.tt.compiled import kernel
 
 _SINGLE, _GEOMETRIC, _POISSON = range(3)
-_PER_DOUBLING = 2  # nodes in s; the rule then errs by about exp(-π² / 2 / their spacing), or 1e-6
+_RULE_DEPTH = 16.0  # the rule errs by about exp(-this)
 _EARLIEST, _LATEST = 1e-3, 1e-13  # the change in u by the first node, and what is left of it at the last
 _MOST_DOUBLINGS = 80
 
@@ -68,10 +68,11 @@ class Monomolecular:
             np.empty((points, len(self.sources), 4)),
         )
         for k, (rate, species, law, mean) in enumerate(self.sources):
-            for column, value in enumerate(
-                (formula.evaluate(rate, values), formula.evaluate(mean, values), species, law)
-            ):
-                sources[:, k, column] = value
+            sources[:, k, 0], sources[:, k, 1] = (
+                formula.evaluate(rate, values),
+                formula.evaluate(mean, values),
+            )
+            sources[:, k, 2:] = species, law
         is_valid = ((sources >= 0) & (sources < np.inf)).all(axis=(1, 2))
         for tree, source, target in self.moves:
             speed = formula.evaluate(tree, values)
@@ -114,12 +115,23 @@ def _log_function(
     imaginary: np.ndarray,
     parts: np.ndarray,
 ) -> bool:
-    """Add up log G in `parts`, at z - 1 = `first` for species `one` and `real` + i `imaginary` for `other`."""
-    size, spacing = len(generator), math.log(2) / _PER_DOUBLING
+    """Add up log G in `parts`, at z - 1 = `first` for `one`, `real` + i `imaginary` for the `other`."""
+    # A burst of mean b has gone after log b lifetimes. That narrows the strip about the real axis of log s in
+    # which the integrand is tame, and the rule's error is exp(-2π × that width / the spacing).
+    strip = math.pi / 2
+    for _, mean, _, law in sources:
+        strip = min(
+            strip,
+            math.atan(
+                math.pi / 2 / math.log(2 + 2 * mean) / (math.sqrt(1 + mean / 2) if law == _POISSON else 1)
+            ),
+        )
+    chains = math.ceil(math.log(2) * _RULE_DEPTH / (2 * math.pi * strip))
+    size, spacing = len(generator), math.log(2) / chains
     fastest = np.abs(generator).max() * (1 + sources[:, 1].max())
     if not 0 < fastest < math.inf:
         return False
-    for chain in range(_PER_DOUBLING):
+    for chain in range(chains):
         time = _EARLIEST / fastest * math.exp(chain * spacing)
         # exp(Q s) - I, which keeps its digits while it is small, by a series and then by doubling.
         step = generator * time

@@ -28,7 +28,7 @@ _WORK_PER_STATE = 60.0  # half a complex division at each of some fifty nodes, v
 
 
 class GeneratingSnapshots:
-    """A `SnapshotSolver` for one or two species of a monomolecular network at rest. It leaves others alone."""
+    """A `SnapshotSolver` for one or two species of a monomolecular network at rest."""
 
     def __init__(self, settings: Settings, names: Sequence[str], cells: Cells) -> None:
         self._settings, self._names, self._cells = settings, tuple(names), cells
