@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 _LONGEST_ELIMINATION = 6e8  # states × bandwidth²
-_LONGEST_FACTORISATION = 2e9
 _MOST_RESTARTS = 100
 
 
@@ -35,10 +34,7 @@ class Balance:
         self._places = self._rank[sources] * (2 * width + 1) + gaps + width
         self._banded = size * width**2 < _LONGEST_ELIMINATION and 64 * size * width < max_memory
         # A band this narrow means a flat set of states, which factorises cheaply and mixes slowly.
-        self._direct = (
-            implicit_work(states, states.shape[1], max_memory) < _LONGEST_FACTORISATION
-            and width**2 < 6 * size
-        )
+        self._direct = width**2 < 6 * size and implicit_work(states, states.shape[1], max_memory) < np.inf
 
     def solve(self, rates: np.ndarray) -> tuple[np.ndarray, float]:
         """The law, and its residual relative to the total flow."""

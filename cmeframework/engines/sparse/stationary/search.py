@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _FIRST_SEARCH = 4000  # states; far more than most laws need, so that a second mode is seen
 _FARTHEST_SEARCH = 1_500_000  # states visited without any sign of settling
 _CHECK_SEARCH = 40_000
+_CONVERGED = 1e-8  # a residual
 _NEGLIGIBLE = 1e-15  # the rim of a law that was not found by elimination is noise below this
 
 
@@ -43,7 +44,7 @@ def stationary_law(settings: Settings) -> tuple[SparseVector, ErrorEstimate]:
     graph = _graph(settings.space, settings.max_memory)
     depth = max(settings.tol / 20, 1e-250)
     found = _search(graph, depth, _FARTHEST_SEARCH)
-    if not found.residual <= max(min(settings.tol, 1e-8), 1e-10):
+    if not found.residual <= max(min(settings.tol, _CONVERGED), 1e-10):
         raise SolverError(
             f"The stationary distribution did not converge: its relative residual is {found.residual:.1e} on "
             f"{len(found.law):,} states. Solve to a late time instead, or try engine='tt'."
@@ -106,6 +107,8 @@ def _search(graph: StateGraph, depth: float, farthest: int, patient: bool = True
         visited = visited + len(support) if rim > best_rim / 10 or rim > 1e-4 or settled or not patient else 0
         best_rim = min(best_rim, rim)
         if visited > farthest:
+            if patient and any(not found.residual < _CONVERGED for found in candidates):
+                raise graph.too_large("did not converge on a stationary law")  # so its rim says nothing
             raise _escape(graph, support, origin) if patient else graph.too_large("found no stationary law")
         support = _widened(graph, support, candidates, depth, visited)
 
