@@ -1,1 +1,1 @@
-"""Real time courses: their posteriors, beside a particle filter that an expert writes for each model."""
+"""Real time courses: their posteriors, beside a particle filter compiled for each model."""

@@ -107,3 +107,14 @@ def test_an_initial_count_that_is_inferred(start):
     n = quantiles(prior, 4000)
     later = stats.binom.logpmf(counts[1:], counts[:-1], np.exp(-np.diff(times))).sum()
     assert_like_grid(posterior, "n", n, stats.binom.logpmf(17, np.round(n), np.exp(-0.5)) + later)
+
+
+def test_a_low_plateau_under_a_pole_that_holds_much_of_the_mass():
+    """Without decay the cells are a thousand times less likely, but the prior all but rules decay out."""
+    cells, prior = np.array([3, 5, 4, 6, 2, 5]), stats.gamma(0.001, scale=1000)
+    data = cme.Snapshots(pd.DataFrame({"time": 2.0, "X": cells}))
+    posterior = fit({"0 -> X": 4.0, "X -> 0": "g"}, {"g": 1.0}, {"g": prior}, data)
+    edges = np.append(0, np.geomspace(1e-8, 100, 4000))
+    g = (edges[1:] + edges[:-1]) / 2
+    logs = stats.poisson.logpmf(cells[:, None], -4 * np.expm1(-2 * g) / g).sum(axis=0)
+    assert_like_grid(posterior, "g", g, logs + np.log(np.diff(prior.cdf(edges)) * len(g)))

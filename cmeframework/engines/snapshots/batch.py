@@ -20,6 +20,7 @@ from cmeframework.engines.snapshots.weighing import Weighed
 from cmeframework.errors import SolverError
 
 _STENCIL = 0.01  # the relative width of a batch of finite differences is at most this
+_NEGLIGIBLE = 14.0  # below the floor: a ceiling there leaves a point under 1e-10 of the weight
 _NO_WEIGHT = 700.0  # how far below its ceiling a point is put that has no lower bound: the range of doubles
 _MOST_ERROR_PER_TOL = 1e4  # each cell may err by tol, up to half of what an evidence aims at by default
 _DEEPENING = 1.7  # power on the probability missed while a cell is out of reach: seven tries span the doubles
@@ -159,6 +160,7 @@ class Batch:
         """Settle the points whose estimates suffice, now that the floor may have risen."""
         rows = np.flatnonzero(self.is_open & self._is_bounded)
         served = self.errors[rows] <= self.tolerances(rows)
+        served |= self.logs[rows] + self.errors[rows] < self.floor - _NEGLIGIBLE
         # Differences are smooth only if all their points come from one solve.
         if not self.is_stencil or (served.all() and len(rows) == self.is_open.sum()):
             self.is_open[rows[served]] = False

@@ -281,6 +281,8 @@ def _outposts(peak: Peak, rays: Rays) -> list[Peak]:
     for ray, rung in np.argwhere(matters & (peak.squared_distance(rays.points) > 4**2)):
         point = rays.points[ray, rung]
         step = (point - (rays.points[ray, rung - 1] if rung else peak.maximum.point)) / 2
-        curvature = np.linalg.inv(peak.axes @ peak.axes.T + np.outer(step, step))
+        curvature = np.linalg.inv(
+            peak.axes @ peak.axes.T + np.outer(step, step) + np.diag(rays.tails[ray, rung] ** 2)
+        )
         outposts.append(Peak(LocalMaximum(point, rays.heights[ray, rung], curvature, converged=False)))
     return outposts

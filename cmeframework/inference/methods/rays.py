@@ -16,6 +16,7 @@ from cmeframework.inference.methods.interface import PosteriorProblem
 
 _RUNGS = 12
 _FIRST_RUNG, _GROWTH = 2.2, 2.5  # in standard deviations; a normal law has fallen by 15 at the second rung
+_LONG_TAIL, _LONGEST_TAIL = 3.0, 1e6  # a flat prior has 1; more is the far side of the prior, not a pole
 _LONGEST_RISE = 1.5  # of a free variable between two rungs: the cost of a likelihood grows with its rates
 
 
@@ -27,6 +28,9 @@ class Rays:
     distances: np.ndarray  # in lengths of the ray's direction
     heights: np.ndarray
     emphasis: np.ndarray
+    tails: (
+        np.ndarray
+    )  # for each parameter too: how far a plateau would go on below it. `emphasis` counts that
 
 
 def common_scaling(problem: PosteriorProblem, top: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -61,6 +65,8 @@ def march(
     points, centre = variables.inverse(free), variables.inverse(top)
     widths = np.abs(variables.inverse(top + directions) - centre).max(axis=0) + 1e-300
     emphasis = 2 * np.log(np.hypot(1, (np.abs(points - centre) / widths).max(axis=2)))
+    tails = _lower_tails(problem, points, variables.log_slopes(free)) * (points < centre)
+    emphasis += np.log(np.maximum(tails, 1)).sum(axis=2)
     log_slopes = variables.log_slopes(free).sum(axis=2)
     weights = problem.space.log_prior(points) + log_slopes
     best_ahead = np.maximum.accumulate((weights + emphasis)[:, ::-1], axis=1)[:, ::-1]
@@ -75,4 +81,19 @@ def march(
             going &= heights[:, last] - weights[:, last] + ahead > height - depth
         if not going.any():
             break
-    return Rays(free, distances, heights, emphasis)
+    return Rays(free, distances, heights, emphasis, tails)
+
+
+def _lower_tails(problem: PosteriorProblem, points: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
+    """The prior's mass below each rate over its density there: a length, in the free variable.
+
+    Under a pole at 0 it runs to thousands, and a plateau that is far too low to notice can hold the mass.
+    """
+    lengths = np.zeros(points.shape)
+    for k, prior in enumerate(problem.space.priors):
+        if prior.lower == 0 and not prior.gaps:
+            with np.errstate(all="ignore"):
+                lengths[..., k] = prior.cdf(points[..., k]) / np.exp(
+                    prior.log_density(points[..., k]) + log_slopes[..., k]
+                )
+    return np.where((lengths > _LONG_TAIL) & (lengths < _LONGEST_TAIL), lengths, 0)

@@ -1,1 +1,1 @@
-"""Stationary snapshots of molecules that are born in bursts and then live independent lives."""
+"""Snapshots of molecules that are born singly or in bursts, and then live independent lives."""

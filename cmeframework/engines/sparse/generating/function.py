@@ -1,13 +1,13 @@
-"""The stationary law of a monomolecular network with bursts, from its generating function.
+"""The law of a monomolecular network with bursts, from its generating function.
 
 Molecules are made at constant rates, and then each converts and decays by itself. One of species i is of
 species j after a time s with the probability P_ij(s) = exp(Q s)_ij, so it has the generating function
 1 + u_i(s), with u_i = Σ_j P_ij (z_j - 1). Sources are Poisson processes, which gives (Singh and Bokes, 2012)
 
-    log G(z) = Σ_sources rate × ∫ (F(u(s)) - 1) ds,
+    log G(z, t) = Σ_i x_i(0) log(1 + u_i(t)) + Σ_sources rate × ∫ (F(u(s)) - 1) ds,   from 0 to t,
 
 where F is 1 + u for one molecule, 1 / (1 - b u) for a geometric burst, and exp(b u) for a Poisson one. The
-trapezoidal rule in log s converges geometrically, and an FFT on a circle turns G into probabilities.
+integral takes Gauss's rule on spans that double, and an FFT on a circle turns G into probabilities.
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -24,10 +26,10 @@ from cmeframework.model import ReactionNetwork, formula
 from cmeframework.simulation.machine import inner_kernel
 from cmeframework.tt.compiled import kernel
 
-_SINGLE, _GEOMETRIC, _POISSON = range(3)
+_SINGLE, _GEOMETRIC, _POISSON, _AT_START = range(4)
 _RULE_DEPTH = 16.0  # the rule errs by about exp(-this)
-_EARLIEST, _LATEST = 1e-3, 1e-13  # the change in u by the first node, and what is left of it at the last
-_MOST_DOUBLINGS = 80
+_EARLIEST = 1e-3  # the most that u changes within the first span, which one node serves
+_LIFETIMES = 60.0  # of all species in turn, after which a law is stationary to round-off
 
 
 @dataclass(frozen=True)
@@ -84,83 +86,149 @@ class Monomolecular:
         return generators, sources
 
 
-def stationary_law(
-    generator: np.ndarray, sources: np.ndarray, read: Sequence[int], sizes: Sequence[int], damping: float
+def laws(
+    generators: np.ndarray,
+    sources: np.ndarray,
+    start: np.ndarray,
+    time: float,
+    read: Sequence[int],
+    sizes: Sequence[int],
+    damping: float,
 ) -> np.ndarray:
-    """The law of one or two species on a box; NaN if some molecules never go.
+    """For each point, the law of one or two species on a box. `time` is infinite for the stationary one.
 
-    The probability of a count beyond the box is added to the count less the size, times `damping`.
+    The probability of a count beyond the box is added to the count less the size, times `damping`. A law is
+    NaN if it is to be stationary, but some molecules never go.
     """
     rows, columns = (1, *sizes)[-2:]
     radii = [damping ** (1 / size) for size in (rows, columns)]
     first = (radii[0] * np.exp(-2j * np.pi * np.arange(rows // 2 + 1) / rows) - 1) * (len(read) > 1)
     second = radii[1] * np.exp(-2j * np.pi * np.arange(columns) / columns) - 1
-    parts = np.zeros((2, len(first), columns))
-    if not _log_function(
-        generator, sources, read[0], read[-1], first, second.real.copy(), second.imag.copy(), parts
-    ):
-        return np.full(sizes, np.nan)
-    law = fft.irfft2(np.exp(parts[0] + 1j * parts[1]), (columns, rows), axes=(1, 0))
-    return (law / np.outer(radii[0] ** np.arange(rows), radii[1] ** np.arange(columns))).reshape(sizes)
+    parts, nodes = np.zeros((len(generators), 2, len(first), columns)), _node_counts(sources)
+    with np.errstate(divide="ignore"):
+        lifetimes = (1 / np.abs(np.diagonal(generators, axis1=1, axis2=2))).sum(axis=1)
+    ends = np.full(len(generators), float(time)) if time < np.inf else _LIFETIMES * lifetimes
+    grid = _Grid(read[0], read[-1], first, second.real.copy(), second.imag.copy())
+    for count in np.unique(nodes):
+        chosen, (places, weights) = np.flatnonzero(nodes == count), _gauss_rule(count)
+        _log_functions(
+            chosen,
+            generators,
+            sources,
+            start * 1.0,
+            ends,
+            time == np.inf,
+            (places + 3) / 2,
+            weights / 2,
+            grid,
+            parts,
+        )
+    found = fft.irfft2(np.exp(parts[:, 0] + 1j * parts[:, 1]), (columns, rows), axes=(2, 1))
+    return (found / np.outer(radii[0] ** np.arange(rows), radii[1] ** np.arange(columns))).reshape(-1, *sizes)
+
+
+_gauss_rule = cache(np.polynomial.legendre.leggauss)
+
+
+def _node_counts(sources: np.ndarray) -> np.ndarray:
+    """In a span. A burst of mean b is gone after log b lifetimes, ever more abruptly as b grows.
+
+    That brings the integrand's poles to within an angle of the real axis, and Gauss's rule on a span that
+    doubles errs by about exp(-2 × nodes × asinh(2√2 × that angle)).
+    """
+    means, kinds = np.nan_to_num(sources[..., 1]).clip(0, 1e6), sources[..., 3]
+    sharpness = np.log(2 + 2 * means) * np.where(kinds == _POISSON, np.sqrt(1 + means / 2), 1)
+    angles = np.arctan(np.pi / 2 / sharpness).min(axis=1)
+    return np.ceil(_RULE_DEPTH / 2 / np.arcsinh(8**0.5 * angles)).astype(int)
+
+
+class _Grid(NamedTuple):
+    """z - 1 is `first` for species `one`, and `real` + i `imaginary` for species `other`."""
+
+    one: int
+    other: int
+    first: np.ndarray
+    real: np.ndarray
+    imaginary: np.ndarray
 
 
 @kernel
-def _log_function(
-    generator: np.ndarray,
+def _log_functions(
+    chosen: np.ndarray,
+    generators: np.ndarray,
     sources: np.ndarray,
-    one: int,
-    other: int,
-    first: np.ndarray,
-    real: np.ndarray,
-    imaginary: np.ndarray,
+    start: np.ndarray,
+    ends: np.ndarray,
+    must_settle: bool,
+    places: np.ndarray,
+    weights: np.ndarray,
+    grid: _Grid,
     parts: np.ndarray,
-) -> bool:
-    """Add up log G in `parts`, at z - 1 = `first` for `one`, `real` + i `imaginary` for the `other`."""
-    # A burst of mean b has gone after log b lifetimes. That narrows the strip about the real axis of log s in
-    # which the integrand is tame, and the rule's error is exp(-2π × that width / the spacing).
-    strip = math.pi / 2
-    for _, mean, _, law in sources:
-        strip = min(
-            strip,
-            math.atan(
-                math.pi / 2 / math.log(2 + 2 * mean) / (math.sqrt(1 + mean / 2) if law == _POISSON else 1)
-            ),
+) -> None:
+    """Fill in the two parts of log G at the chosen points. The rule is on the span from 1 to 2."""
+    for point in chosen:
+        generator, own, logs = generators[point], sources[point], parts[point]
+        reach = ends[point] * np.abs(generator).max() * (1 + own[:, 1].max()) / _EARLIEST
+        if not reach < 1e30:
+            logs[:] = math.nan
+            continue
+        doublings, linear = math.ceil(math.log2(max(reach, 1.0))), np.zeros(2)
+        span = ends[point] / 2.0**doublings
+        _add_node(_change(generator, span / 2), span, own, grid, linear, logs)
+        for k in range(len(places)):
+            change = _change(generator, span * places[k])
+            for doubling in range(doublings):
+                _add_node(change, span * weights[k] * 2.0**doubling, own, grid, linear, logs)
+                change = _doubled(change)
+        _add_rows(_SINGLE, 1.0, linear[0], linear[1], grid, logs)
+        change = _change(generator, span)
+        for _ in range(doublings):
+            change = _doubled(change)
+        if must_settle and np.abs(change + np.eye(len(change))).max() > 1e-9:  # as in a closed cycle
+            logs[:] = math.nan
+        for i in range(0 if must_settle else len(start)):
+            if start[i]:
+                near, far = change[i, grid.one] + (i == grid.one), change[i, grid.other] + (i == grid.other)
+                _add_rows(_AT_START, start[i], near, far, grid, logs)
+
+
+@kernel
+def _change(generator: np.ndarray, time: float) -> np.ndarray:
+    """exp(Q s) - I for a short time, which keeps its digits while it is small."""
+    change = step = generator * time
+    for order in range(5, 1, -1):
+        change = step + _product(step, change) / order
+    return change
+
+
+@kernel
+def _doubled(change: np.ndarray) -> np.ndarray:
+    return 2 * change + _product(change, change)
+
+
+@inner_kernel
+def _add_node(
+    change: np.ndarray, weight: float, sources: np.ndarray, grid: _Grid, linear: np.ndarray, logs: np.ndarray
+) -> None:
+    """Single molecules are linear in z, so their coefficients add up in `linear`."""
+    for k in range(len(sources)):
+        rate, mean, i, law = sources[k, 0], sources[k, 1], int(sources[k, 2]), int(sources[k, 3])
+        near, far = (
+            mean * (change[i, grid.one] + (i == grid.one)),
+            mean * (change[i, grid.other] + (i == grid.other)),
         )
-    chains = math.ceil(math.log(2) * _RULE_DEPTH / (2 * math.pi * strip))
-    size, spacing = len(generator), math.log(2) / chains
-    fastest = np.abs(generator).max() * (1 + sources[:, 1].max())
-    if not 0 < fastest < math.inf:
-        return False
-    for chain in range(chains):
-        time = _EARLIEST / fastest * math.exp(chain * spacing)
-        # exp(Q s) - I, which keeps its digits while it is small, by a series and then by doubling.
-        step = generator * time
-        change = step.copy()
-        for order in range(4, 1, -1):
-            change = step + _product(step, change) / order
-        for doubling in range(_MOST_DOUBLINGS + 1):
-            if doubling == _MOST_DOUBLINGS:
-                return False
-            # The nodes before the first would see the same, and their weights are a geometric series.
-            weight = spacing * time / (-math.expm1(-spacing) if chain == doubling == 0 else 1.0)
-            for rate, mean, species, law in sources:
-                i = int(species)
-                near, far = mean * (change[i, one] + (i == one)), mean * (change[i, other] + (i == other))
-                for row in range(len(first)):
-                    _add_row(
-                        int(law),
-                        weight * rate,
-                        near * first[row],
-                        far,
-                        real,
-                        imaginary,
-                        parts[0, row],
-                        parts[1, row],
-                    )
-            if np.abs(change + np.eye(size)).max() < _LATEST:
-                break
-            change, time = 2 * change + _product(change, change), 2 * time
-    return True
+        if law == _SINGLE:
+            linear[0], linear[1] = linear[0] + weight * rate * near, linear[1] + weight * rate * far
+        elif max(near, far) > 1e-17:
+            _add_rows(law, weight * rate, near, far, grid, logs)
+
+
+@inner_kernel
+def _add_rows(law: int, weight: float, near: float, far: float, grid: _Grid, logs: np.ndarray) -> None:
+    for row in range(len(grid.first)):
+        _add_row(
+            law, weight, near * grid.first[row], far, grid.real, grid.imaginary, logs[0, row], logs[1, row]
+        )
 
 
 @inner_kernel
@@ -185,6 +253,8 @@ def _add_row(
         x, y = offset.real + slope * real[k], offset.imag + slope * imaginary[k]
         if law == _POISSON:
             x, y = math.expm1(x) * math.cos(y) - 2 * math.sin(y / 2) ** 2, math.exp(x) * math.sin(y)
+        elif law == _AT_START:
+            x, y = math.log(max((1 + x) ** 2 + y * y, 1e-300)) / 2, math.atan2(y, 1 + x)
         sum_real[k] += weight * x
         sum_imaginary[k] += weight * y
 

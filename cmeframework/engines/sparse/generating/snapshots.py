@@ -1,4 +1,4 @@
-"""The likelihood of stationary snapshots from the generating function, on boxes that grow as needed."""
+"""The likelihood of snapshots from the generating function, on boxes that grow as needed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cmeframework.engines.saving import Saved
 from cmeframework.engines.snapshots.batch import Batch
 from cmeframework.engines.snapshots.cells import Cells
 from cmeframework.engines.snapshots.weighing import Weighing
-from cmeframework.engines.sparse.generating.function import Monomolecular, stationary_law
+from cmeframework.engines.sparse.generating.function import Monomolecular, laws
 from cmeframework.parallel import on_workers, thread_count
 
 # Exact counts need no law beyond themselves, only little of it wrapped onto them: so strong damping, on a
@@ -23,17 +23,22 @@ _EXACT_DAMPING, _EXACT_ROOM = 1e-6, 3.0
 _NOISY_DAMPING, _NOISY_ROOM = 0.03, 2.0
 _ROUND_OFF = 3e-16  # of a probability, before the damping is undone
 _GROWTH, _MOST_STATES = 1.6, 2**21
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE = 2**21
+_MARGIN = 100.0  # outside a fit, where a list of states would be at hand that errs so much less
+_POINTS_PER_TASK = 64
 _WORK_PER_STATE = 60.0  # half a complex division at each of some fifty nodes, vectorised, and the FFT
 
 
 class GeneratingSnapshots:
-    """A `SnapshotSolver` for one or two species of a monomolecular network at rest."""
+    """A `SnapshotSolver` for one or two species of a monomolecular network."""
 
     def __init__(self, settings: Settings, names: Sequence[str], cells: Cells) -> None:
         self._settings, self._names, self._cells = settings, tuple(names), cells
         network = self._network = settings.space.network
-        is_suited = isinstance(settings.initial, str) and not settings.space.sizes and len(cells.species) <= 2
+        is_at_rest = isinstance(settings.initial, str)
+        has_fixed_start = settings.initial is None and network.structural_parameters.isdisjoint(names)
+        is_suited = (is_at_rest or has_fixed_start) and not settings.space.sizes and len(cells.species) <= 2
+        self._times = [np.inf] if is_at_rest else cells.times
         self._structure = Monomolecular.of(network) if is_suited else None
         self._read = [network.species.index(name) for name in cells.species]
         self._is_exact = all(group.is_exact for group in cells.groups)
@@ -53,7 +58,9 @@ class GeneratingSnapshots:
         wanted = (_EXACT_ROOM if self._is_exact else _NOISY_ROOM) * (highest + 4)
         while len(rows) and math.prod(wanted) <= _MOST_STATES:
             sizes = tuple(next_fast_len(math.ceil(size), real=True) for size in wanted)
-            groups = np.array_split(rows, math.ceil(len(rows) * math.prod(sizes) / _ENTRIES_AT_ONCE))
+            groups = np.array_split(
+                rows, math.ceil(len(rows) * math.prod(sizes) * len(self._cells.times) / _ENTRIES_AT_ONCE)
+            )
             rows = np.concatenate(
                 [some[self._attempt(batch, some, sizes, highest)] for some in groups if len(some)]
             )
@@ -66,34 +73,49 @@ class GeneratingSnapshots:
         assert self._structure is not None
         points, damping = batch.points[rows], _EXACT_DAMPING if self._is_exact else _NOISY_DAMPING
         values = {**self._network.parameters, **dict(zip(self._names, points.T, strict=True))}
-        numbers = list(zip(*self._structure.numbers(values, len(rows)), strict=True))
+        generators, sources = self._structure.numbers(values, len(rows))
         # Of exact counts only the corner that holds them is kept, where round-off is small.
         kept = tuple((highest + 1).tolist()) if self._is_exact else sizes
-        task = partial(_law, self._read, sizes, kept, damping)
-        laws, beyond = map(
-            np.array, zip(*on_workers(task, numbers, thread_count(self._settings.threads)), strict=True)
+        start, threads = (
+            np.array([*self._network.initial_counts.values()]),
+            thread_count(self._settings.threads),
         )
+        task = partial(_laws, start, self._times, self._read, sizes, kept, damping)
+        shares = np.array_split(np.arange(len(rows)), min(math.ceil(len(rows) / _POINTS_PER_TASK), len(rows)))
+        done = on_workers(task, [(generators[x], sources[x]) for x in shares], threads)
+        found, beyond = (np.concatenate(parts, axis=-1) for parts in zip(*done, strict=True))
+        found, beyond = (np.broadcast_to(x, (len(self._cells.times), *x.shape[1:])) for x in (found, beyond))
         if kept not in self._weighings:
             counts = np.indices(kept).reshape(len(kept), -1).T.copy()
             self._weighings[kept] = Weighing(self._cells, self._names, [counts] * len(self._cells.times))
-        weighed = self._weighings[kept]([np.nan_to_num(laws.T)] * len(self._cells.times), points)
+        weighed = self._weighings[kept](list(np.nan_to_num(found)), points)
         misplaced = beyond * (damping if self._is_exact else 1.0)
-        round_off = _ROUND_OFF / damping ** np.divide(kept, sizes).sum()
-        batch.work = max(batch.work, _WORK_PER_STATE * math.prod(sizes) + self._weighings[kept].work)
-        batch.offer(rows, weighed, np.log(misplaced + round_off))
-        return (misplaced > round_off) | (self._is_exact & (round_off > 10 * _ROUND_OFF) & ~np.isnan(beyond))
+        # The exponent's round-off grows with the counts.
+        round_off = _ROUND_OFF * max(sizes) ** 0.5 / damping ** np.divide(kept, sizes).sum()
+        margin = 1.0 if batch.is_focused or self._network.bursts else _MARGIN
+        work = _WORK_PER_STATE * math.prod(sizes) * len(self._times)
+        batch.work = max(batch.work, work + self._weighings[kept].work)
+        batch.offer(rows, weighed, np.log(margin * (misplaced + round_off))[self._cells.time_index])
+        is_magnified = self._is_exact and damping ** np.divide(kept, sizes).sum() < 0.1
+        return ((misplaced.max(axis=0) > round_off) | is_magnified) & ~np.isnan(beyond).any(axis=0)
 
 
-def _law(
+def _laws(
+    start: np.ndarray,
+    times: Sequence[float],
     read: Sequence[int],
     sizes: tuple[int, ...],
     kept: tuple[int, ...],
     damping: float,
     numbers: tuple[np.ndarray, np.ndarray],
-) -> tuple[np.ndarray, float]:
-    """The probabilities that are kept, and that of all counts beyond the box."""
-    beyond, law = 0.0, stationary_law(*numbers, read, sizes, damping)
-    for axis, species in enumerate(read):  # alone, since the round-off of two dampings would swamp it
-        alone = stationary_law(*numbers, [species], sizes[axis : axis + 1], _NOISY_DAMPING)
-        beyond += abs(1 - alone.sum()) / (1 - _NOISY_DAMPING)
-    return law[tuple(map(slice, kept))].ravel(), beyond
+) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities kept (times, counts, points), and those beyond the box (times, points)."""
+    found, beyond = [], np.zeros((len(times), len(numbers[0])))
+    for k, time in enumerate(times):
+        joint = laws(*numbers, start, time, read, sizes, damping)
+        found.append(joint[(slice(None), *map(slice, kept))].reshape(len(joint), -1).T)
+        for species, size in zip(read, sizes, strict=True):  # alone, since round-off would swamp it
+            is_known = len(read) == 1 and damping == _NOISY_DAMPING
+            alone = joint if is_known else laws(*numbers, start, time, [species], [size], _NOISY_DAMPING)
+            beyond[k] += np.abs(1 - alone.sum(axis=1)) / (1 - _NOISY_DAMPING)
+    return np.array(found), beyond

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cmeframework.engines.evaluation import DEPTH
 from cmeframework.engines.protocol import Settings
 from cmeframework.engines.saving import Saved, are_equal
 from cmeframework.engines.snapshots.batch import Batch
@@ -93,7 +94,10 @@ class ProjectedSnapshots:
     def _find_first_plan(self, batch: Batch) -> bool:
         rows = batch.best_first(batch.open)
         guesses = list(dict.fromkeys([*rows[:1], *rows[:: len(rows) // LANES + 1]]))
-        for most in _FIRST_STATES if len(rows) > 1 else _FIRST_STATES[-1:]:
+        caps = _FIRST_STATES if len(rows) > 1 else _FIRST_STATES[-1:]
+        if batch.is_focused and batch.best > batch.logs[rows[0]] + DEPTH:  # another solver's far leftovers
+            caps = _FIRST_STATES[:1]
+        for most in caps:
             for row in guesses if most < math.inf else guesses[:1]:
                 if self._widen("deep", batch, np.array([row]), most):
                     return True

@@ -18,9 +18,9 @@ from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
 def snapshot_solvers(choice: EngineChoice, names: Sequence[str], cells: Cells) -> list[SnapshotSolver]:
     """The cheapest first."""
     settings = choice.capped
-    solvers: list[SnapshotSolver] = [BandedSnapshots(settings, names, cells)]
-    if settings.space.network.bursts:  # lists of states serve those only point by point
-        solvers.append(GeneratingSnapshots(settings, names, cells))
+    solvers: list[SnapshotSolver] = [
+        kind(settings, names, cells) for kind in (BandedSnapshots, GeneratingSnapshots)
+    ]
     if shares_structure(settings.space.network, names) and not settings.space.network.bursts:
         solvers.append(ProjectedSnapshots(settings, names, cells))
     return [*solvers, PointwiseSnapshots(choice, SparseEngine)]
