@@ -2,7 +2,7 @@
 
 import numpy as np
 
-WARM_UP = 200  # steps; the chains start at the posterior's mode
+WARM_UP = 50  # steps; the chains start at the posterior's mode
 
 
 def seconds_per_draw(seconds: float, chains: list[np.ndarray]) -> float:

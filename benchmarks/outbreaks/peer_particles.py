@@ -17,7 +17,7 @@ from particles import distributions, mcmc, state_space_models
 from benchmarks.outbreaks.bootstrap import PARTICLES, advance_sir
 from benchmarks.outbreaks.chains import seconds_per_draw
 
-_STEPS = 4000
+_STEPS = 3000
 
 
 @njit

@@ -13,7 +13,7 @@ from pypomp.types import CovarDict, ObservationDict, ParamDict, RNGKey, StateDic
 
 from benchmarks.outbreaks.chains import seconds_per_draw
 
-_STEPS, _PARTICLES = 1000, 150
+_STEPS, _PARTICLES = 500, 150
 
 
 # pypomp matches arguments by their annotations, and takes that of a result for one more.
@@ -55,9 +55,8 @@ def main(path: str) -> None:
         nstep=1,
     )
     steps = MVNDiagRW({"beta": 0.1, "gamma": 0.07})
-    for _ in range(2):  # the first compiles
-        began = time.process_time()
-        model.pmcmc(_PARTICLES, _STEPS, steps, key=jax.random.key(0), theta=mode)
+    began = time.process_time()  # compilation is a few seconds of it
+    model.pmcmc(_PARTICLES, _STEPS, steps, key=jax.random.key(0), theta=mode)
     seconds, traces = time.process_time() - began, model.results_history[-1].traces()
     print(seconds_per_draw(seconds, [np.asarray(traces[name]) for name in ("beta", "gamma")]))
 

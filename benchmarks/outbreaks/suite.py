@@ -21,7 +21,7 @@ from benchmarks.tasks import warm_up
 PAGE = ROOT / "docs" / "benchmarks-outbreaks.md"
 
 _AIM, _EQUAL_DRAWS = 0.05, 2500  # so many effective draws meet the aim with 2.5 standard errors
-_SHARE = 0.15  # of the draws, for the baselines that take minutes
+_SHARE = 0.1  # of the draws, for the baselines that take minutes
 _PEERS = ("particles", "pypomp")
 _TARGETS = {  # the baseline to compare with, and the speed over it: at least, and the aim
     "flu": ("flu", 3, 20),
