@@ -118,3 +118,14 @@ def test_a_low_plateau_under_a_pole_that_holds_much_of_the_mass():
     g = (edges[1:] + edges[:-1]) / 2
     logs = stats.poisson.logpmf(cells[:, None], -4 * np.expm1(-2 * g) / g).sum(axis=0)
     assert_like_grid(posterior, "g", g, logs + np.log(np.diff(prior.cdf(edges)) * len(g)))
+
+
+def test_a_start_whose_stationary_law_lies_in_the_millions():
+    cells, prior = np.array([8, 11, 14, 9]), stats.loguniform(1e-6, 1e3)
+    network = cme.ReactionNetwork(
+        {"X": 0}, {"g": 1e-5}, [cme.Reaction("0 -> X", rate=100), cme.Reaction("X -> 0", rate="g")]
+    )
+    integrator = cme.TimeIntegrator(cme.StateSpace(network), initial="stationary")
+    estimator = cme.PosteriorEstimator(integrator, cme.ParameterSpace({"g": prior}), EXACT)
+    posterior, g = estimator.fit(cme.Snapshots(pd.DataFrame({"time": 0, "X": cells}))), quantiles(prior, 4000)
+    assert_like_grid(posterior, "g", g, stats.poisson.logpmf(cells[:, None], 100 / g).sum(axis=0))

@@ -58,7 +58,8 @@ def fit_cubature(
     with problem.with_progress(expected=usual_evaluations(len(problem.space))) as problem:
         landscape = explore(problem, rng)
         cubature = _Cubature(problem, landscape, rng)
-        if len(problem.space) > 1 and landscape.work < _SLIGHT_WORK:
+        # Far points of a time course need a set-up each; those of snapshots are dismissed together.
+        if len(problem.space) > 1 and landscape.work < _SLIGHT_WORK * (10 if problem.courses is None else 1):
             cubature.contract_from_prior()
         final, error = cubature.run(max_evaluations)
     density = CubatureDensity(

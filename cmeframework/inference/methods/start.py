@@ -49,6 +49,9 @@ def possible_start(problem: PosteriorProblem) -> np.ndarray:
     space, start = problem.space, problem.start
     rates = np.array([prior.lower >= 0 for prior in space.priors])
     failure, tried = None, 0
+    # A stationary law is as far out under a decay that is too slow as under births that are too fast.
+    is_at_rest = problem.settings is not None and isinstance(problem.settings.initial, str)
+    factors = np.vstack([_RETREATS, 1 / _RETREATS]) if is_at_rest else _RETREATS
 
     def best_of(points: np.ndarray) -> np.ndarray | None:
         nonlocal failure, tried
@@ -64,7 +67,7 @@ def possible_start(problem: PosteriorProblem) -> np.ndarray:
         return points[heights.argmax()] if heights.max() > -np.inf else None
 
     def slower(which: np.ndarray) -> list[np.ndarray]:
-        points = np.where(which, start / _RETREATS, start)
+        points = np.where(which, start / factors, start)
         return [first_guess(space, dict(zip(space.names, x, strict=True))) for x in points]
 
     # Nothing guides a solve for snapshots, so a rate that is far too high is dear. Beside a better point

@@ -27,6 +27,10 @@ _CONVERGED = 1e-8  # a residual
 _NEGLIGIBLE = 1e-15  # the rim of a law that was not found by elimination is noise below this
 
 
+class _UnsettledError(ModelError, SolverError):
+    """Growth without bound, or a law too far out. In a fit it rules out one point, and not the model."""
+
+
 @dataclass(frozen=True)
 class _Candidate:
     """A communicating class of the explored states, solved as if nothing could leave it."""
@@ -188,8 +192,10 @@ def _escape(graph: StateGraph, support: np.ndarray, origin: np.ndarray) -> Model
     reached = graph.states[support].max(axis=0)
     k = int(np.argmax(reached - origin))
     name = graph.jumps.network.species[k]
-    return _none_exists(
-        f"the count of {name} shows no sign of settling, as far as {reached[k]:,} where the search ended"
+    return _UnsettledError(
+        f"The network has no stationary distribution within reach: the count of {name} shows no sign of "
+        f"settling, as far as {reached[k]:,} where the search ended. Add a reaction that bounds the counts, "
+        "count in larger units, or solve to a finite time from a given start."
     )
 
 
