@@ -48,6 +48,12 @@ if TYPE_CHECKING:
     from cmeframework.storage import PathLike
 
 
+# A new set-up that checks time courses may err by 0.01 in all, half of what the check allows, and as a rule
+# errs
+# thirty times less. At the default tol it would cost as much as the fit's own.
+_CHECKING_TOL = 1e-4
+
+
 class _SamplingFailed(Exception):
     """Tells the failure of a fit by particles, which an exact engine may mend, from any other."""
 
@@ -205,7 +211,10 @@ class Fitting:
             return [np.nan, *focused.works[: len(batch_sizes)]][-1]
 
         def fresh(points: np.ndarray) -> np.ndarray:
-            return self.likelihood(data)(points)
+            tol = self.integrator.settings.tol
+            if likelihood.courses:
+                tol = max(tol, _CHECKING_TOL / len(likelihood.courses))
+            return replace(self, integrator=self.integrator.with_settings(tol=tol)).likelihood(data)(points)
 
         try:
             yield (

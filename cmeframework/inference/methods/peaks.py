@@ -239,7 +239,8 @@ class _Search:
             directions = np.vstack([directions, np.diag(np.linalg.norm(peak.axes, axis=1))])
         if len(top.point) > 1:
             directions = np.vstack([directions, common_scaling(self._problem, top.point, peak.axes)])
-        depth = _NEGLIGIBLE * (1.5 if self._work < 5 * _CHEAP else 0.5)
+        # Only a cubature could follow a tail that deep, and its cost doubles with each parameter.
+        depth = _NEGLIGIBLE * (1.5 if self._work * 2.0 ** len(top.point) < 16 * _CHEAP else 0.5)
         rays = march(self._problem, top.point, top.height, directions, depth)
         self._peaks.append(peak := _widened(peak, rays))
         self._outposts += _outposts(peak, rays)
