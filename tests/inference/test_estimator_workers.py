@@ -159,7 +159,7 @@ def test_joint_is_not_chosen_for_workers_or_a_checkpoint(tmp_path, monkeypatch):
     def report(methods, *_):
         raise LookupError(methods[0])
 
-    monkeypatch.setattr("cmeframework.inference.estimator.first_good_fit", report)
+    monkeypatch.setattr("cmeframework.inference.fitting.first_good_fit", report)
     model = local_estimator()
     given = networks.integrator(networks.birth_death(), "tt"), model.priors, model.observation
     with pytest.raises(LookupError, match="joint"):

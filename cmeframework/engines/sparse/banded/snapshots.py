@@ -31,6 +31,7 @@ from cmeframework.spaces.state_index import StateIndex
 _GROWTH = 1.5  # of the levels, from one box to the next
 _LOOSEST_TOL, _TIGHTENING = 1e-3, 8.0  # the error of a solve falls in proportion to its tolerance
 _FINEST_GRADE = 7  # a tolerance of 5e-10, near which round-off takes over
+_LEAST_GRADE_ALONE = 3  # outside a fit: from here on, errors fall as regularly as their estimate assumes
 _STENCIL_GRADES = 2  # finer than needed, since the steps of neighbouring points differ
 _ERROR_SHARE = 0.3  # of the difference from the coarser solve: twice the seventh that the tightening leaves
 _START_DEPTH = 1e-40  # left out of a random start
@@ -88,6 +89,7 @@ class BandedSnapshots:
             return
         given, count = batch.open, len(batch.points)
         box, grade, floor = self._usual
+        grade = grade if batch.is_focused else max(grade, _LEAST_GRADE_ALONE)
         efforts = _Efforts(
             np.full(count, max(int(box), self._least_box)),
             np.full(count, min(int(grade) + _STENCIL_GRADES * batch.is_stencil, _FINEST_GRADE)),
@@ -198,6 +200,8 @@ class BandedSnapshots:
             errors = _ERROR_SHARE * np.hypot(
                 batch.total(fine - coarse), np.sqrt(batch.total((fine - coarse) ** 2))
             )
+            # Loose steps can agree by chance. A value that stands alone is worth one more solve.
+            errors = errors if batch.is_focused else errors / _ERROR_SHARE
             weighed = Weighed(both.logs[:, : len(rows)], both.peaks[:, : len(rows)])
             missing = missing[:, : len(rows)] + 0 * missing[:, len(rows) :]  # NaN if either has failed
         else:
