@@ -1,7 +1,9 @@
 """Reading a table of measurements."""
 
+import gc
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -82,7 +84,31 @@ def read_observations(
         frame = frame[_chosen_names(table, columns, frames.SOURCE)].dropna(how="all")
         _check_filled(frame, table, frames.SOURCE)
         return _sorted(frame, frames.SOURCE)
-    path = Path(path)
+    with _collector_paused():
+        return _read_file(Path(path), columns, rename, sheet, decimal, encoding, clock)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The rows of a long table set off collections of the whole heap, which cost 40% of the reading."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _read_file(
+    path: Path,
+    columns: Sequence[str] | Callable[[str], bool] | None,
+    rename: Mapping[str, str],
+    sheet: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    clock: Clock,
+) -> pd.DataFrame:
     table = find_table(read_sheets(path, sheet, encoding), path, rename)
     source = str(path) if table.sheet.name is None else f"{path}, sheet {table.sheet.name!r}"
     _check_shape(table, source)
