@@ -106,7 +106,7 @@ def make_plan(
     widths: np.ndarray,
     plan: GuidePlan,
 ) -> None:
-    """GuidePlan each swarm's way to its `targets` y, whose variances R are `widths`."""
+    """Plan each swarm's way to its `targets` y, whose variances R are `widths`."""
     size, species = sums.shape
     slopes, noises = np.empty((MOST_STEPS + 1, size, species)), np.empty((MOST_STEPS + 1, size, size))
     gaps, product, root = np.empty((MOST_STEPS + 1, size)), np.empty(sums.shape), np.empty((size, size))
