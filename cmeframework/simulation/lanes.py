@@ -1,20 +1,19 @@
-"""Vectors of numbers for compiled loops, so that one instruction serves a block of paths.
+"""A block of paths side by side: arithmetic, conditions, random numbers and logarithms in each lane.
 
-The compiler does not vectorise an event loop by itself. `Lanes` is a numba type of `WIDTH` doubles that
-has the arithmetic operators, also with a plain number on one side. As in the register machine, a condition
-is 1 or 0. Arrays must be contiguous, and `get` and `put` see them as rows of `WIDTH` numbers.
+`Lanes` is a numba type of `WIDTH` doubles that has the arithmetic operators, also with a plain number on one
+side. As in the register machine, a condition is 1 or 0.
 """
 
 import math
 import operator
-from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import overload
 
+from cmeframework.simd import Vectors, operation, row_pointer
 from cmeframework.simulation.machine import inner_kernel
 
 # Four registers of AVX2: enough to hide the latency of a step, and to share the decoding of a formula.
@@ -22,52 +21,14 @@ WIDTH = 16
 
 Lanes: TypeAlias = Any
 
-_REALS, _WORDS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_VECTORS = Vectors(WIDTH)
+_lanewise = _VECTORS.lanewise
+_REALS, _WORDS = _VECTORS.llvm_type, ir.VectorType(ir.IntType(64), WIDTH)
 _ONE_BITS, _MANTISSA_BITS = 0x3FF0_0000_0000_0000, 52
-
-
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _REALS)
-
-
-_LANES = _LanesType()
-
-
-_intrinsic: Any = intrinsic  # whose annotations count the typing context as an argument
 
 
 def _all(kind: ir.VectorType, value: float) -> ir.Constant:
     return ir.Constant(kind, [value] * WIDTH)
-
-
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
-        return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_all(_REALS, 0.0), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _all(ir.VectorType(ir.IntType(32), WIDTH), 0))
-
-
-def _lanewise(emit: Callable[..., Any], operands: int = 2, result: Any = _LANES) -> Any:
-    """A compiled function of lanes or numbers, from one that emits its instructions."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, *pair) for pair in pairs))
-
-    typings = {
-        1: lambda context, a: (result(a), generate),
-        2: lambda context, a, b: (result(a, b), generate),
-        3: lambda context, a, b, c: (result(a, b, c), generate),
-    }
-    return intrinsic(typings[operands])
 
 
 def _comparison(sign: str) -> Any:
@@ -95,57 +56,29 @@ def _function(name: str) -> Any:
     return _lanewise(emit, 1)
 
 
-splat = _lanewise(lambda ir_, a: a, 1)
+get, put, splat = _VECTORS.load, _VECTORS.store, _VECTORS.splat
+smaller, larger = _VECTORS.smaller, _VECTORS.larger
 less, at_most, equal = _comparison("<"), _comparison("<="), _comparison("==")
 where = _lanewise(lambda ir_, condition, a, b: ir_.select(_holds(ir_, condition), a, b), 3)
-# Both give their second operand if either is NaN.
-smaller = _lanewise(lambda ir_, a, b: ir_.select(ir_.fcmp_ordered("<", a, b), a, b))
-larger = _lanewise(lambda ir_, a, b: ir_.select(ir_.fcmp_ordered(">", a, b), a, b))
 anywhere = _lanewise(_anywhere, 1, types.boolean)
 floor, root = _function("floor"), _function("sqrt")
 
 
-def _define(function: Any, instruction: str) -> None:
-    compiled = _lanewise(lambda ir_, a, b: getattr(ir_, instruction)(a, b, flags=("contract",)))
-
+def _define(function: Any, compiled: Any) -> None:
     @overload(function, jit_options={"forceinline": True})
     def _(a: Any, b: Any) -> Any:
         def apply(a: Any, b: Any) -> Any:
             return compiled(a, b)
 
-        return apply if _LANES in (a, b) else None
+        return apply if _VECTORS.type in (a, b) else None
 
 
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define(getattr(operator, _name), _instruction)
-    _define(getattr(operator, f"i{_name}"), _instruction)
+for _name, _own in {"add": "plus", "sub": "minus", "mul": "times", "truediv": "over"}.items():
+    _define(getattr(operator, _name), getattr(_VECTORS, _own))
+    _define(getattr(operator, f"i{_name}"), getattr(_VECTORS, _own))
 
 
-def _row(context: Any, builder: Any, signature: Any, values: Any, kind: ir.VectorType) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    row = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.gep(builder.bitcast(data, kind.as_pointer()), [row], source_etype=kind)
-
-
-@_intrinsic
-def get(typing: Any, array: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row(context, builder, signature, values, _REALS), align=8, typ=_REALS)
-
-    return _LANES(array, row), generate
-
-
-@_intrinsic
-def put(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = _spread(context, builder, values[2], signature.args[2])
-        builder.store(value, _row(context, builder, signature, values, _REALS), align=8)
-        return context.get_dummy_value()
-
-    return types.none(array, row, lanes), generate
-
-
-@_intrinsic
+@operation
 def uniforms(typing: Any, streams: Any, row: Any) -> Any:
     """Two independent numbers strictly between 0 and 1 in each lane, of 32 bits each.
 
@@ -160,7 +93,7 @@ def uniforms(typing: Any, streams: Any, row: Any) -> Any:
             from_one = builder.bitcast(builder.or_(mantissa, _all(_WORDS, _ONE_BITS)), _REALS)
             return builder.fsub(from_one, _all(_REALS, 1 - 2.0**-33))
 
-        first = _row(context, builder, signature, values, _WORDS)
+        first = row_pointer(context, builder, signature, values, _WORDS)
         places = [builder.gep(first, [ir.IntType(64)(k)], source_etype=_WORDS) for k in range(4)]
         a, b, c, d = (builder.load(place, align=8, typ=_WORDS) for place in places)
         word, c, d = builder.add(a, d), builder.xor(c, a), builder.xor(d, b)
@@ -171,7 +104,7 @@ def uniforms(typing: Any, streams: Any, row: Any) -> Any:
         halves = shifted(shifted(word, -32), 20), shifted(shifted(word, 32), -12)
         return context.make_tuple(builder, signature.return_type, [*map(fraction, halves)])
 
-    return types.UniTuple(_LANES, 2)(streams, row), generate
+    return types.UniTuple(_VECTORS.type, 2)(streams, row), generate
 
 
 def _exponent(builder: Any, a: Any) -> Any:
