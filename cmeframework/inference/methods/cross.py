@@ -12,13 +12,20 @@ from contextlib import suppress
 from dataclasses import astuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
 from cmeframework.arguments import checked_count
 from cmeframework.errors import SolverError
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.gaussian_process import Scales
-from cmeframework.inference.methods.importance import discrepancy, flattened, follow, log_proposal, propose
+from cmeframework.inference.methods.importance import (
+    discrepancy,
+    flattened,
+    follow,
+    log_proposal,
+    moment_difference,
+    propose,
+)
 from cmeframework.inference.methods.interface import Fit, LogFunction, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
 from cmeframework.inference.methods.surrogate import Surrogate
@@ -32,9 +39,6 @@ _WORTH_TABULATING = 1.5  # before the surrogate has learnt from the round that s
 _GOOD_ENOUGH = 0.7
 _USELESS = 15.0
 
-# An allowance for what few fresh points cannot show: far tails, and the quadrature of the moments.
-_UNSEEN = PosteriorError(mean=0.003, std=0.003, log_evidence=0.001)
-
 _GROWTH = 0.6  # each round adds this share of the points so far
 _VENTURE_SHARE, _VENTURE_WIDENING = 0.25, 1.25
 
@@ -44,9 +48,13 @@ def fit_cross(problem: PosteriorProblem, rng: np.random.Generator, *, max_evalua
     checked_count("max_evaluations", max_evaluations)
     with problem.with_progress(expected=150 * (len(problem.space) + 1)) as problem:
         peaks = find_peaks(problem, rng)
-        results = [_Region(problem, peaks, k, rng).resolve(max_evaluations) for k in range(len(peaks))]
+        results = []
+        for k in range(len(peaks)):
+            region = _Region(problem, peaks, k, rng)
+            component, error = region.resolve(max_evaluations)
+            results.append((component, error + region.tail_error() + _quadrature_error(component)))
     density = MappedDensity(problem.space, [component for component, _ in results])
-    error = _combined_error(density.shares, [error for _, error in results]) + _UNSEEN
+    error = _combined_error(density.shares, [error for _, error in results])
     _require_useful(error)
     trains = [component.spline.train for component in density.components]
     stats = {
@@ -63,6 +71,13 @@ def _require_useful(error: PosteriorError) -> None:
             f"Cross approximation found no faithful posterior. On fresh points its errors are: {error}. "
             "Raise max_evaluations, or use method='mcmc'."
         )
+
+
+def _quadrature_error(component: Component) -> PosteriorError:
+    """The first half of a Sobol sequence is a rule of its own, so its moments show the error of the whole."""
+    whole = component.weighted_sample
+    points, weights = (np.split(x, 2)[0] for x in (whole.points, whole.weights))
+    return moment_difference(WeightedSample(points, weights / weights.sum(), whole.resolution / 2), whole)
 
 
 def _combined_error(shares: np.ndarray, errors: Sequence[PosteriorError]) -> PosteriorError:
@@ -109,6 +124,15 @@ class _Region:
                     if error.excess < _GOOD_ENOUGH:
                         return component, error
                     self._learn()
+
+    def tail_error(self) -> PosteriorError:
+        """What a normal law holds where no likelihood has tested the surrogate.
+
+        A region that n points have all missed has a chance below 3 / n under their law, at 95% confidence.
+        """
+        squared_radius = chdtri(self._dimension, 3 / len(self._points)) / self._power
+        mass, variance = chdtrc(self._dimension + np.array([0, 2]), squared_radius).tolist()
+        return PosteriorError(mean=(mass * variance) ** 0.5, std=variance / 2, log_evidence=mass)
 
     def _explore(self, size: int) -> PosteriorError:
         """Evaluate a round where the surrogate expects weight, and learn. Returns the earlier error."""

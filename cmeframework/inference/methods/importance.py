@@ -76,3 +76,10 @@ def discrepancy(
         return float(np.max(np.abs(terms.sum(axis=0)) + 2 * np.sqrt(len(terms)) * terms.std(axis=0)))
 
     return PosteriorError(largest(scores), largest((scores**2 - 1) / 2), largest(np.ones((len(points), 1))))
+
+
+def moment_difference(sample: WeightedSample, reference: WeightedSample) -> PosteriorError:
+    """How far the means and standard deviations of two samples differ."""
+    own, widths = (np.sqrt(each.covariance.diagonal() + 1e-300) for each in (sample, reference))
+    shifts = np.abs(sample.mean - reference.mean) / widths
+    return PosteriorError(float(shifts.max()), float(np.abs(own / widths - 1).max()), 0.0)

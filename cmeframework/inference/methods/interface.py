@@ -116,6 +116,10 @@ class PosteriorError:
     def __add__(self, other: PosteriorError) -> PosteriorError:
         return PosteriorError(*map(float, np.add(astuple(self), astuple(other))))
 
+    def in_quadrature(self, other: PosteriorError) -> PosteriorError:
+        """The sum of independent errors."""
+        return PosteriorError(*map(float, np.hypot(astuple(self), astuple(other))))
+
     @property
     def excess(self) -> float:
         """The largest ratio of an error to the accuracy that every method aims at."""

@@ -36,10 +36,9 @@ _ROUGH_OVER_FINE = 3.0
 _RESULT_SPLINES = 64
 _TIGHTENINGS = (1.0, 0.4, 0.1, 1e-2, 1e-4, 1e-6)  # gentle at first, since ranks pay for it
 
-_SAFETY = 1.5  # the first two passes show no convergence yet, and their errors may point the same way
-_UNSEEN = PosteriorError(
-    mean=0.003, std=0.003, log_evidence=0.002
-)  # what all passes share: cut tails, few nodes
+# Richardson's estimate of the finer pass's error, from its difference to one with _ROUGH_OVER_FINE times its
+# tolerance. Ranks rise in whole steps, so errors are taken to fall only as the root of the tolerance.
+_ERROR_PER_DIFFERENCE = 1 / (_ROUGH_OVER_FINE**0.5 - 1)
 
 Axes = Mapping[str, Axis]
 Update = Callable[[JointFilter, Axes, Reading], Axes]
@@ -64,15 +63,15 @@ def fit_joint(
     passes = _Passes(problem)
     # Moments are sums over the whole grid, in which the errors of rounding all but cancel.
     tol = passes.tol**0.5
-    previous = rough = passes.narrowing(_ROUGH_OVER_FINE * tol)
+    previous = passes.narrowing(_ROUGH_OVER_FINE * tol)
     for _ in range(_MOST_PASSES):
         latest = passes.refining(previous, tol)
         if latest.is_settled:
-            error = _difference(latest, previous, _SAFETY if previous is rough else 1.0) + _UNSEEN
+            error = _difference(latest, previous, _ERROR_PER_DIFFERENCE).in_quadrature(passes.rounding(tol))
             if error.excess <= 1 or (previous.is_settled and tol < passes.tol**0.5 / 50):
                 break
         # Mass at an end where the pass before saw none is rounding noise, as likely as not.
-        tol /= 3 if previous.is_settled else 1
+        tol /= _ROUGH_OVER_FINE if previous.is_settled else 1
         previous = latest
     else:
         raise SolverError(
@@ -146,6 +145,15 @@ class _Passes:
         self._courses = [(course, course.integrator(shared).settings) for course in problem.courses]
         self._tightening = 1.0
         self.stats = {"passes": 0, "max_rank": 1, "max_bytes": 0}
+
+    def rounding(self, tol: float) -> PosteriorError:
+        """Two passes may agree by luck, but neither is surer than its rounding.
+
+        A relative change ε of a density moves its mass by ε at most, its mean by ε standard deviations, and
+        that deviation by ε / √2. Each reading rounds anew, so the squares add.
+        """
+        change = tol * self._tightening * sum(len(course.readings) for course, _ in self._courses) ** 0.5
+        return PosteriorError(change, change / 2**0.5, change)
 
     def narrowing(self, tol: float) -> _Result:
         """From the priors, on a grid that follows the posterior."""
