@@ -38,7 +38,7 @@ from cmeframework.inference.posterior.flags import leaning_bounds
 from cmeframework.inference.smoothing.smoother import Smoother
 from cmeframework.progress import tell
 from cmeframework.solve import TimeIntegrator
-from cmeframework.solve.choice import Sampling, within_exact_reach
+from cmeframework.solve.choice import Sampling, checking_engine, within_exact_reach
 from cmeframework.solve.record import plain_settings
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.tt.threads import one_blas_thread
@@ -49,8 +49,7 @@ if TYPE_CHECKING:
 
 
 # A new set-up that checks time courses may err by 0.01 in all, half of what the check allows, and as a rule
-# errs
-# thirty times less. At the default tol it would cost as much as the fit's own.
+# errs thirty times less. At the default tol it would cost as much as the fit's own.
 _CHECKING_TOL = 1e-4
 
 
@@ -214,7 +213,11 @@ class Fitting:
             tol = self.integrator.settings.tol
             if likelihood.courses:
                 tol = max(tol, _CHECKING_TOL / len(likelihood.courses))
-            return replace(self, integrator=self.integrator.with_settings(tol=tol)).likelihood(data)(points)
+            # A set-up begins at the network's values, which may be far from where the posterior has ended.
+            space = self.integrator.settings.at(dict(zip(self.priors.names, points[0], strict=True))).space
+            engine = checking_engine(self.integrator.engine)
+            integrator = self.integrator.with_settings(engine, space=space, tol=tol)
+            return replace(self, integrator=integrator).likelihood(data)(points)
 
         try:
             yield (

@@ -101,6 +101,11 @@ def with_particles(
     return [particles, *slow]
 
 
+def checking_engine(engine: str) -> str:
+    """The engine that checks a fit. A train needs a pass for each point, so a list serves where it can."""
+    return "auto" if engine == "tt" else engine
+
+
 def within_exact_reach(settings: Settings, until: float, readings: Sequence[Reading]) -> bool:
     """Whether an exact engine has a chance to fit these readings within hours."""
     work = estimate_workload(settings, until, readings)

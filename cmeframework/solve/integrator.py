@@ -298,9 +298,10 @@ class TimeIntegrator:
     def __repr__(self) -> str:
         return f"TimeIntegrator({self.space!r}, engine={self._engine!r}, tol={self._settings.tol:g})"
 
-    def with_settings(self, **changes: Any) -> TimeIntegrator:
-        """The same integrator with other `settings`, which are not checked again."""
+    def with_settings(self, engine: str | None = None, **changes: Any) -> TimeIntegrator:
+        """The same integrator with another engine or other `settings`, which are not checked again."""
         changed = copy(self)
+        changed._engine = engine or self._engine
         changed._settings, changed._for_snapshots = replace(self._settings, **changes), (None, ())
         return changed
 

@@ -30,8 +30,7 @@ from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.parallel import on_workers
 
 # Times the error allowed in a log-likelihood. The whole projection reaches RIM times further than its core,
-# and
-# errs that much less.
+# and errs that much less.
 _GAP_PER_TOL = 10.0
 _FINEST_GAP = 1e-11  # round-off in a sum of logarithms
 _PILOT_MARGIN = 10.0  # pilots are served this much better than they need, for the sake of their neighbours
