@@ -4,13 +4,13 @@ A Student t is fitted to 2,400 pilot draws that start near the answer. Draws fro
 effective. It shares no code with the package.
 """
 
-# ruff: noqa: NPY002 - in compiled code these calls are the fastest
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import njit
+from numpy.random import Generator
 from scipy import special, stats
 
 PILOT_DRAWS, EFFECTIVE_DRAWS = 2400, 3600
@@ -24,16 +24,16 @@ def _poisson(y: float, mean: float) -> float:
 
 
 @njit(cache=True)
-def advance_sir(x: np.ndarray, infection: float, removal: float, span: float) -> int:
+def advance_sir(x: np.ndarray, infection: float, removal: float, span: float, rng: Generator) -> int:
     """Returns the removals."""
     s, i, removed = x[0], x[1], 0
     while i > 0:
         first = infection * s * i
         total = first + removal * i
-        span -= np.random.exponential() / total
+        span -= rng.standard_exponential() / total
         if span < 0:
             break
-        if np.random.random() * total < first:
+        if rng.random() * total < first:
             s, i = s - 1, i + 1
         else:
             i, removed = i - 1, removed + 1
@@ -42,14 +42,14 @@ def advance_sir(x: np.ndarray, infection: float, removal: float, span: float) ->
 
 
 @njit
-def _flu(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray) -> float:
-    advance_sir(x, rates[0] / 763, rates[1], span)
+def _flu(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray, rng: Generator) -> float:
+    advance_sir(x, rates[0] / 763, rates[1], span, rng)
     return _poisson(y[0], x[1])
 
 
 @njit
-def _measles(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray) -> float:
-    mean = advance_sir(x, rates[0] / 38_000, rates[1], span) / 2
+def _measles(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray, rng: Generator) -> float:
+    mean = advance_sir(x, rates[0] / 38_000, rates[1], span, rng) / 2
     if mean == 0:
         return 0.0 if y[0] == 0 else -math.inf
     ways = math.lgamma(y[0] + 10) - math.lgamma(10) - math.lgamma(y[0] + 1)
@@ -57,16 +57,16 @@ def _measles(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray) -> fl
 
 
 @njit
-def _flu_beds(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray) -> float:
+def _flu_beds(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray, rng: Generator) -> float:
     s, i, b = x[0], x[1], x[2]
     while i + b > 0:
         first = rates[0] / 763 * s * i
         second = first + rates[1] * i
         total = second + rates[2] * b
-        span -= np.random.exponential() / total
+        span -= rng.standard_exponential() / total
         if span < 0:
             break
-        level = np.random.random() * total
+        level = rng.random() * total
         if level < first:
             s, i = s - 1, i + 1
         elif level < second:
@@ -78,16 +78,16 @@ def _flu_beds(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray) -> f
 
 
 @njit
-def _predators(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray) -> float:
+def _predators(x: np.ndarray, rates: np.ndarray, span: float, y: np.ndarray, rng: Generator) -> float:
     prey, predators = x[0], x[1]
     while prey < _MOST_PREY and prey + predators > 0:
         first = rates[0] * prey
         second = first + rates[1] * prey * predators
         total = second + rates[2] * predators
-        span -= np.random.exponential() / total
+        span -= rng.standard_exponential() / total
         if span < 0:
             break
-        level = np.random.random() * total
+        level = rng.random() * total
         if level < first:
             prey += 1
         elif level < second:
@@ -107,25 +107,24 @@ _MODELS: dict[str, tuple[Any, Callable[..., Any]]] = {  # a path's step with its
 
 
 @njit
-def _filter(step: Any, particles: np.ndarray, rates: np.ndarray, table: np.ndarray, seed: int) -> float:
-    np.random.seed(seed)
+def _filter(step: Any, particles: np.ndarray, rates: np.ndarray, table: np.ndarray, rng: Generator) -> float:
     total, now, size = 0.0, 0.0, len(particles)
     logs = np.empty(size)
     for row in table:
         for k in range(size):
-            logs[k] = step(particles[k], rates, row[0] - now, row[1:])
+            logs[k] = step(particles[k], rates, row[0] - now, row[1:], rng)
         if logs.max() == -math.inf:
             return -math.inf
         sums = np.exp(logs - logs.max()).cumsum()
         total, now = total + logs.max() + math.log(sums[-1] / size), row[0]
-        particles = particles[np.searchsorted(sums, (np.arange(size) + np.random.random()) / size * sums[-1])]
+        particles = particles[np.searchsorted(sums, (np.arange(size) + rng.random()) / size * sums[-1])]
     return total
 
 
-def log_likelihood(name: str, rates: np.ndarray, table: np.ndarray, rng: np.random.Generator) -> float:
+def log_likelihood(name: str, rates: np.ndarray, table: np.ndarray, rng: Generator) -> float:
     """`table` has a row for each time, with the time first."""
     step, start = _MODELS[name]
-    return _filter(step, start(rates, PARTICLES[name], rng), rates, table, rng.integers(2**31))
+    return _filter(step, start(rates, PARTICLES[name], rng), rates, table, rng)
 
 
 def posterior(
