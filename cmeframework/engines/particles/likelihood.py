@@ -16,6 +16,7 @@ import numpy as np
 
 from cmeframework.engines.evaluation import Effort, Evaluations, Floor, SampledFloor
 from cmeframework.engines.forward_backward import unresolved
+from cmeframework.engines.particles.demand import least_firings
 from cmeframework.engines.particles.start import Start
 from cmeframework.engines.particles.swarms import SwarmModel, Swarms
 from cmeframework.engines.protocol import Reading, Settings
@@ -35,6 +36,7 @@ _DEARER = 10.0  # a point may cost this many times its reference
 _TRIED = 8  # points that are asked whether anything can be afforded
 _REPLICATES = 32  # give a standard error to within 13%
 _TELLING_ERROR = 0.25  # of their mean: filters that are worse do not show their variance
+_FEW_PARTICLES = 128  # the noise of a dozen readings or more needs so many
 _FIRST_SIZE = 2 * WIDTH
 _PARTICLES_PER_TASK, _SWARMS_PER_TASK = 2**15, 64  # few enough for the cache, many enough to hide Python
 _BYTES_PER_COUNT = 40  # with the copies that a step makes
@@ -179,17 +181,20 @@ class ParticleCourse:
         """Points that are far dearer than the reference are left out, unless nearly all are."""
         size = in_blocks(effort.samples)
         most = allowed = _MOST_WORK_IN_A_FIT / size if size <= self._most_particles else 0.0
+        some = points[:: math.ceil(len(points) / _TRIED)]
+        needed = least_firings(self._dynamics, self._readings, dict(zip(self._names, some.T, strict=True)))
+        if needed * max(size, _FEW_PARTICLES) > _MOST_WORK_IN_A_FIT:
+            return self._too_dear(len(points), max(size, _FEW_PARTICLES), needed)
         if effort.reference is not None:
             known = self.runs(effort.reference[None], WIDTH, most)
             allowed = min(_FREE_FIRINGS + _DEARER * known.firings[0] * (not np.isnan(known.logs[0])), most)
-            some = points[:: math.ceil(len(points) / _TRIED)]
             while np.isnan(self.runs(some, WIDTH, allowed).logs).all():
                 if allowed == most:
                     return self._too_dear(len(points), size, most)
                 allowed = min(_DEARER * allowed, most)
         runs = self.runs(points, size, allowed, effort.is_guided)
         failure = self._too_dear(0, size, allowed).failure if np.isnan(runs.logs).any() else None
-        work = _JUMPS_PER_FIRING * size * runs.firings.mean()
+        work = _JUMPS_PER_FIRING * size * max(runs.firings.mean(), needed)
         return Evaluations(runs.logs, np.zeros(len(points)), failure, work, is_noisy=True)
 
     def _in_full(self, point: np.ndarray) -> tuple[float, float, SolverError | None]:

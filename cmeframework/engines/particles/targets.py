@@ -16,6 +16,7 @@ from cmeframework.engines.protocol import Factor
 _NODES = np.arange(-12.0, 13.0)
 _NODES_PER_DEVIATION = 2.5  # so that the first lattice spans about five standard deviations each way
 _EDGE = 3.0  # nats by which the ends of a lattice must lie below its top
+_LIKELY = 4.5  # nats below the top: three standard deviations of a normal law
 _MOST_LATTICES = 16  # each is four times as wide or as fine as the last
 _LEAST_PREDICTED, _LEAST_MATCHED = 0.3, 0.02  # variances: whole counts cannot resolve less
 _WEAKEST = 0.01  # the precision of a stand-in, beside the prediction's
@@ -74,6 +75,15 @@ class Target:
             steps[rows] = np.ceil(steps[rows] * np.where(is_cut, 4.0, np.where(is_coarse, 0.25, 1.0)))
         widths = 1 / np.maximum(1 / np.maximum(spreads, _LEAST_MATCHED) - 1 / variances, _WEAKEST / variances)
         return found + widths * (found - means) / variances, widths
+
+    def likely_range(self, values: Mapping[str, np.ndarray]) -> tuple[float, float]:
+        """The lowest and the highest sum that fits the reading, at any of the points in `values`."""
+        sums = self._anchors
+        logs = self._log(sums[None], {name: values[name][:, None] for name in self._factor.parameters})
+        fits = np.flatnonzero((logs >= logs.max(axis=1, keepdims=True) - _LIKELY).any(axis=0))
+        if len(sums) == 1:
+            return float(sums[0]), np.inf
+        return float(sums[max(fits[0] - 1, 0)]), float(np.append(sums, np.inf)[fits[-1] + 1])
 
     def _log(self, sums: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
         counts = dict.fromkeys(self._factor.species, np.zeros((), dtype=np.int64))

@@ -8,6 +8,9 @@ import pytest
 from scipy import stats
 
 import cmeframework as cme
+from cmeframework.engines.particles.demand import least_firings
+from cmeframework.engines.particles.swarms import SwarmModel
+from cmeframework.inference.likelihood.courses import courses
 from cmeframework.solve import choice
 from tests.dense import DenseChain
 
@@ -152,3 +155,19 @@ def test_a_population_of_a_million_is_filtered_by_particles():
 def test_maxima_need_an_exact_engine():
     with pytest.raises(cme.ModelError, match="without the noise"):
         estimator(network({"0 -> X": "k"})).maximum_likelihood(BIRTHS)
+
+
+@pytest.mark.parametrize("column", ["X", "born"])
+def test_readings_that_no_affordable_path_can_reach_are_refused_before_any_search(column, monkeypatch):
+    model = network({"0 -> X": "k"}, counters={"born": "0 -> X"})
+    data = pd.DataFrame({"time": np.arange(1.0, 9), column: 1e7 * np.arange(1, 9)})
+    monkeypatch.setattr("cmeframework.engines.particles.swarms.propagate", None)
+    with pytest.raises(cme.SolverError, match=r"fires more than \d.*e\+0[78] reactions"):
+        estimator(model, cme.PoissonObservation({column: 1})).fit(data)
+
+
+def test_one_outlier_does_not_make_a_course_look_dear():
+    data = pd.DataFrame({"time": np.arange(1.0, 6), "X": [3, 6, 1e9, 12, 15]})
+    model = network({"0 -> X": "k"})
+    (course,) = courses(data, cme.PoissonObservation({"X": 1}), model)
+    assert least_firings(SwarmModel(cme.StateSpace(model)), course.readings, {}) < 15
