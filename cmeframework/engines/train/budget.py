@@ -12,8 +12,7 @@ from cmeframework.tt.evolution import Limits
 
 FINEST_TOL = 1e-13
 # Up to five modes, no bond has more than two on its shorter side, so `tol` in the joint law has a bounded
-# rank.
-# Beyond, that rank grows exponentially with the length.
+# rank. Beyond, that rank grows exponentially with the length.
 LONGEST_SHORT_TRAIN = 5
 # A long train's bonds discard tol to this power. Marginals feel about the square of what is discarded.
 _EXPONENT_BY_MODES = ((LONGEST_SHORT_TRAIN, 12), (1.0, 0.55))

@@ -14,7 +14,9 @@ from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.tt.cores import mirrored, multiply_left
 from cmeframework.tt.interaction_weights import InteractionWeights
 
-_FADE_EXPONENT = 0.63
+# The squared norm of n correlated modes grows like (1 + c fade²)^n, so fade must fall faster than 1 / √n.
+# Above that, marginals hardly depend on the exponent, while the joint law suffers as it nears 1.
+_FADE_EXPONENT = 2 / 3
 _STRONGEST_FADE = 0.12  # beyond it, correlations of neighbours would count too little
 _TAIL = 2.5e-5  # counts rarer than this are outside the bulk of a marginal
 
