@@ -32,6 +32,15 @@ _TARGETS = {  # the baseline to compare with, and the speed over it: at least, a
 }
 
 
+_LOG_LIKELIHOODS = {  # a point, the value there with its standard error, and the engines that can afford it
+    "flu": ((1.8, 0.5), -60.873296, 0.0, ("sparse", "tt", "particles")),
+    "flu_beds": ((3, 1, 0.5), -66.57, 0.09, ("particles",)),
+    "smallpox": ((0.1, 0.08), -65.771977, 0.0, ("sparse", "tt", "particles")),
+    "measles": ((27, 2, 0.09), -120.78, 0.05, ("particles",)),
+    "predators": ((1, 0.005, 0.6), -143.96, 0.06, ("particles",)),
+}
+
+
 def _warm_up() -> None:
     warm_up("sparse", "cross")
     warm_up("particles", "auto")
@@ -49,6 +58,18 @@ def _fit(name: str, measurement: Measurement) -> None:
     if name == "flu":
         found = posterior.derived(R0="beta / gamma").loc["R0"]
         measurement.figures["ran"] += f"; R0 {found['mean']:.3f} ± {found['std']:.3f}"
+
+
+def _likelihood(name: str, engine: str, measurement: Measurement) -> None:
+    """The limit is 0.001 plus three standard errors of the difference."""
+    point, right, error, _ = _LOG_LIKELIHOODS[name]
+    estimator, data = JOBS[name].estimator(engine), JOBS[name].data()
+    warm_up(engine)
+    with measurement.timing():
+        found = estimator.log_likelihood(data, point)
+    noise = estimator.integrator.settings.standard_error if engine == "particles" else 0.0
+    measurement.errors = [Error("log-likelihood", abs(found - right), 1e-3 + 3 * np.hypot(error, noise))]
+    measurement.figures["ran"] = f"{found:.4f}"
 
 
 def _baseline(name: str, share: float, measurement: Measurement) -> None:
@@ -107,6 +128,11 @@ def _out_of_reach(measurement: Measurement) -> None:
 
 RUNS = [
     *(Run(f"ours/{name}", partial(_fit, name)) for name in JOBS),
+    *(
+        Run(f"likelihood/{name}/{engine}", partial(_likelihood, name, engine))
+        for name, (*_, engines) in _LOG_LIKELIHOODS.items()
+        for engine in engines
+    ),
     *(Run(f"baseline/{x}", partial(_baseline, x, 1 if x == "flu" else _SHARE)) for x in bootstrap.PARTICLES),
     *(Run(f"peer/{package}", partial(_peer, package)) for package in _PEERS),
     *(Run(f"town/{size}", partial(_town, size), timeout=1800) for size in (38_000, 380_000)),

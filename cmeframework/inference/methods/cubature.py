@@ -7,32 +7,26 @@ far, weighted as in adaptive multiple importance sampling (Cornuet, Marin, Mira 
 components where the weights are heaviest. It aims at p times the size of the integrands, so that it also
 covers a long tail that holds little mass but much of the variance.
 
-The answer comes from points that no fit has seen, since the others would bias it. Each component's points
-fall into four even quarters, and the scatter of their sums gives the error. That overstates it, because the
-whole is more even than its quarters are.
+The answer comes from points that no fit has seen, since the others would bias it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from cmeframework.arguments import checked_count
 from cmeframework.errors import SolverError
 from cmeframework.inference.methods.free_variables import FreeVariables
-from cmeframework.inference.methods.importance import flattened
+from cmeframework.inference.methods.importance import flattened, moment_difference
 from cmeframework.inference.methods.interface import Fit, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.peaks import Landscape, explore
+from cmeframework.inference.methods.rounds import Round, log_emphasis
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
-from cmeframework.spaces import ParameterSpace
 
-_STANDARD_ERRORS = 2.5  # in a reported error
-_PARTS = 4
 _GOOD_FIT = 0.5  # the effective share of a round's points at which more components no longer pay
 _POOR_FIT = 0.2  # below this, weights are too uneven to show their own error
 _MOST_PILOTS = 12  # the mixture can double its extent in each
@@ -77,47 +71,6 @@ def fit_cubature(
 def _pilot_size(dimension: int) -> int:
     """Enough to fit a few dozen numbers for one parameter, and a few hundred for three."""
     return 128 * 2 ** min(dimension - 1, 4)
-
-
-@dataclass(frozen=True, eq=False)
-class Round:
-    """Points drawn from one mixture, in blocks of `counts`. `heights` is the log density of `free`."""
-
-    mixture: StudentMixture
-    counts: np.ndarray
-    free: np.ndarray
-    points: np.ndarray
-    log_likelihoods: np.ndarray
-    heights: np.ndarray
-    log_weights: np.ndarray
-    space: ParameterSpace
-
-    @cached_property
-    def sample(self) -> WeightedSample:
-        return WeightedSample.weighted(self.points, self.log_weights)
-
-    def extended(self, other: Round) -> Round:
-        names = ("counts", "free", "points", "log_likelihoods", "heights", "log_weights")
-        joined: dict[str, Any] = {x: np.concatenate([getattr(self, x), getattr(other, x)]) for x in names}
-        return replace(self, **joined)
-
-    @cached_property
-    def error(self) -> PosteriorError:
-        weights, scores = self.sample.weights[:, None], _scores(self.points, self.sample, self.space)
-        terms = np.hstack([weights * scores, weights * (scores**2 - 1) / 2, weights])
-        sizes = np.repeat(self.counts // _PARTS, _PARTS)
-        sums = np.add.reduceat(terms, sizes.cumsum() - sizes).reshape(len(self.counts), _PARTS, -1)
-        errors = _STANDARD_ERRORS * np.sqrt(_PARTS * sums.var(axis=1, ddof=1).sum(axis=0))
-        mean, std = errors[:-1].reshape(2, -1).max(axis=1).tolist()
-        return PosteriorError(mean, std, float(errors[-1]))
-
-
-def _scores(points: np.ndarray, sample: WeightedSample, space: ParameterSpace) -> np.ndarray:
-    """Of the parameters, and of the logarithms of those with a bound above 0, which is how they are read."""
-    logged = [prior.lower > 0 for prior in space.priors]
-    own, values = (np.hstack([x, np.log(x[:, logged])]) for x in (points, sample.points))
-    mean = sample.weights @ values
-    return ((own - mean) / np.sqrt(sample.weights @ (values - mean) ** 2 + 1e-300)).clip(-1e60, 1e60)
 
 
 class _Cubature:
@@ -207,33 +160,23 @@ class _Cubature:
 
     def _round(self, mixture: StudentMixture, counts: np.ndarray) -> tuple[Round | None, bool]:
         """A new round, unless all its weights are zero, and whether the fence may have cut off weight."""
-        free = mixture.draw(counts, self._rng)
-        points, (lower, upper) = self._variables.inverse(free), self._extent
-        log_priors = self._problem.space.log_prior(points) + self._variables.log_slopes(free).sum(axis=1)
+        lower, upper = self._extent
         # Long tails reach rates so high that they would cost more than all the rest.
         floor = lower - np.where(self._rates, 3 * (upper - lower), 0) - _MARGIN
-        asked = (log_priors > -np.inf) & ((free > floor) & (free < upper + _MARGIN)).all(axis=1)
-        if self._rounds:
+
+        def is_wanted(free: np.ndarray, points: np.ndarray, log_priors: np.ndarray) -> np.ndarray:
+            inside = ((free > floor) & (free < upper + _MARGIN)).all(axis=1)
+            if not self._rounds:
+                return inside
             last = self._rounds[-1]
             at_best = np.nanmax(last.log_likelihoods) + log_priors + self._log_emphasis(points, last.sample)
-            asked &= at_best > last.heights.max() - _DEPTH
-        log_likelihoods = np.full(len(points), np.nan)
-        if asked.any():
-            log_likelihoods[asked] = np.fmax(self._problem.log_likelihood(points[asked]), -np.inf)
+            return inside & (at_best > last.heights.max() - _DEPTH)
+
+        latest = Round.drawn(self._problem, self._variables, mixture, counts, self._rng, is_wanted)
+        free, points, heights = latest.free, latest.points, latest.heights
         self._spent += len(points)
-        heights = np.fmax(log_likelihoods + log_priors, -np.inf)
         if heights.max() == -np.inf:
             return None, False
-        latest = Round(
-            mixture,
-            counts,
-            free,
-            points,
-            log_likelihoods,
-            heights,
-            heights - mixture.log_density(free),
-            self._problem.space,
-        )
 
         earlier = np.vstack([free[:0], *(each.free for each in self._rounds)])
         self._rounds.append(latest)
@@ -254,8 +197,7 @@ class _Cubature:
         return latest, bool(((weighty < floor + _MARGIN / 2) | (weighty > upper + _MARGIN / 2)).any())
 
     def _log_emphasis(self, points: np.ndarray, sample: WeightedSample) -> np.ndarray:
-        """The size of the integrands 1, z and (z² - 1) / 2, to which the best proposal is proportional."""
-        return np.log1p((_scores(points, sample, self._problem.space) ** 2).max(axis=1) / 2)
+        return log_emphasis(points, sample, self._problem.space)
 
     def _pooled(self) -> WeightedSample:
         heights = np.concatenate([each.heights for each in self._rounds])
@@ -309,12 +251,8 @@ def _grown(
 
 def _difference(latest: WeightedSample, pooled: WeightedSample) -> PosteriorError:
     """Earlier rounds may have met weight that the latest has missed. Their evidence is biased low."""
-    widths = [np.sqrt(each.covariance.diagonal() + 1e-300) for each in (latest, pooled)]
-    return PosteriorError(
-        float(np.max(np.abs(latest.mean - pooled.mean) / widths[1])),
-        float(np.max(np.abs(widths[0] / widths[1] - 1))),
-        max(pooled.log_mean_weight - latest.log_mean_weight, 0),
-    )
+    missed = max(pooled.log_mean_weight - latest.log_mean_weight, 0)
+    return replace(moment_difference(latest, pooled), log_evidence=missed)
 
 
 def _larger(first: PosteriorError, second: PosteriorError) -> PosteriorError:

@@ -6,7 +6,8 @@ of a mean, at a cost of N / s², so the filters get just enough particles for an
 
 Slopes are lost in the noise, so no search climbs to a peak. The proposal starts as wide as the prior and
 contracts on the points with the highest weights, with cheap filters at first. Once it fits, each further
-round counts toward the answer, weighted by the proposal that drew it.
+round counts toward the answer, weighted by the proposal that drew it. That then aims at the posterior times
+the size of the integrands, since a long tail holds most of the error of a standard deviation.
 """
 
 from __future__ import annotations
@@ -19,10 +20,10 @@ import numpy as np
 from cmeframework.arguments import checked_count
 from cmeframework.engines.evaluation import Effort
 from cmeframework.errors import SolverError, TooLargeError
-from cmeframework.inference.methods.cubature import Round
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.importance import flattened
 from cmeframework.inference.methods.interface import NOISY_ACCURACY, Fit, NoPossibleStart, PosteriorProblem
+from cmeframework.inference.methods.rounds import Round, log_emphasis
 from cmeframework.inference.methods.start import first_guess
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.denoising import denoised
@@ -124,7 +125,8 @@ class _Sampler:
                 advance(max(done - shown, 0))
                 shown = max(done, shown)
                 if rounds & (rounds - 1) == 0:  # each time that the points have doubled
-                    self._refit(flattened(pooled.free, pooled.log_weights, _ELITE * len(pooled.free)))
+                    aim = pooled.log_weights + log_emphasis(pooled.points, pooled.sample, pooled.space)
+                    self._refit(flattened(pooled.free, aim, _ELITE * len(pooled.free)))
                     if rounds >= 2 * _LEAST_ROUNDS and pooled.sample.resolution < _UNEVEN * len(pooled.free):
                         try:
                             self._raise_effort(2.0)
@@ -146,25 +148,10 @@ class _Sampler:
         return StudentMixture(np.full(2, 0.5), centres, np.array([np.diag(widths**2 / k) for k in (4, 1)]))
 
     def _round(self) -> Round:
-        problem, (mixture, counts) = self._problem, self._mixture.in_counts(self._size)
-        free = mixture.draw(counts, self._rng)
-        points = self._variables.inverse(free)
-        log_priors = problem.space.log_prior(points) + self._variables.log_slopes(free).sum(axis=1)
-        log_likelihoods, asked = np.full(len(points), np.nan), log_priors > -np.inf
-        problem.set_effort(self.effort)
-        log_likelihoods[asked] = problem.log_likelihood(points[asked])
-        self._spent += len(points)
-        heights = np.fmax(log_likelihoods + log_priors, -np.inf)
-        return Round(
-            mixture,
-            counts,
-            free,
-            points,
-            log_likelihoods,
-            heights,
-            heights - mixture.log_density(free),
-            problem.space,
-        )
+        self._problem.set_effort(self.effort)
+        latest = Round.drawn(self._problem, self._variables, *self._mixture.in_counts(self._size), self._rng)
+        self._spent += len(latest.points)
+        return latest
 
     def _refit(self, target: WeightedSample) -> None:
         """As many components as the points can determine, and a wide one that bounds the weights."""
