@@ -10,6 +10,7 @@ import numpy as np
 
 from cmeframework.engines.sparse.adaptive.rates import Rates
 from cmeframework.errors import TooLargeError
+from cmeframework.parallel import thread_count
 from cmeframework.spaces.jumps import Jumps
 from cmeframework.spaces.state_index import ABSENT, StateIndex
 from cmeframework.tt.compiled import kernel
@@ -35,10 +36,16 @@ class StateGraph:
     """
 
     def __init__(
-        self, space: StateSpace, rates: Rates, max_memory: float, max_work: float | None = None
+        self,
+        space: StateSpace,
+        rates: Rates,
+        max_memory: float,
+        max_work: float | None = None,
+        threads: int | None = 1,
     ) -> None:
         self.jumps, self.propensities, self.max_memory = Jumps(space), rates, max_memory
         self.max_work = max_work or _WORK_PER_BYTE * max_memory
+        self.threads = thread_count(threads)
         self._guide: Guide | None = None
         reactions, species = self.jumps.changes.shape
         # The factor allows for the spare capacity of the arrays, and for their copies while they grow.
@@ -48,7 +55,13 @@ class StateGraph:
     @classmethod
     def empty(cls, settings: Settings, max_work: float | None = None) -> StateGraph:
         """A graph with no states yet, at the rates of time 0."""
-        return cls(settings.space, Rates.frozen(settings.space.network, 0.0), settings.max_memory, max_work)
+        return cls(
+            settings.space,
+            Rates.frozen(settings.space.network, 0.0),
+            settings.max_memory,
+            max_work,
+            settings.threads,
+        )
 
     def __len__(self) -> int:
         return len(self.index)
@@ -56,6 +69,11 @@ class StateGraph:
     @property
     def states(self) -> np.ndarray:
         return self.index.states
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether each reaction moves every state alike, and all states count the same."""
+        return self._guide is None and not (self.jumps.boxed or self.jumps.network.state_events)
 
     def add(self, states: np.ndarray) -> np.ndarray:
         """The numbers of these states, which are open if new."""
@@ -126,9 +144,10 @@ class StateGraph:
         self.targets[closed], self.rates[closed], self.exit[closed] = renumbered[targets], rates, exits
         return renumbered[numbers]
 
-    def too_large(self, what: str) -> TooLargeError:
+    def too_large(self, what: str, states: np.ndarray | None = None) -> TooLargeError:
         """The error for a solve that has outgrown its limits, with the widest species and advice."""
-        names, low, high = self.jumps.network.species, self.states.min(axis=0), self.states.max(axis=0)
+        states = self.states if states is None else states
+        names, low, high = self.jumps.network.species, states.min(axis=0), states.max(axis=0)
         widest = ", ".join(f"{names[k]} {low[k]:,}..{high[k]:,}" for k in np.argsort(low - high)[:3])
         return TooLargeError(
             f"The sparse engine {what} (counts so far: {widest}). Check the model for growth without bound; "
