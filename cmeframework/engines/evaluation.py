@@ -35,7 +35,8 @@ class Effort:
     samples
         The variance of the estimate's logarithm falls as one over this.
     reference
-        A point of ordinary cost. Points that cost far more may be left unknown.
+        A point of ordinary cost. Points that cost far more may be left unknown. Without it, the cheapest
+        points set the measure.
     is_guided
         Whether paths are steered toward the next reading. That can cost more than it gains.
     """

@@ -178,20 +178,22 @@ class ParticleCourse:
         return swarms, passed
 
     def _unbiased(self, points: np.ndarray, effort: Effort) -> Evaluations:
-        """Points that are far dearer than the reference are left out, unless nearly all are."""
+        """Points far dearer than the readings or the reference are left out, unless nearly all are."""
         size = in_blocks(effort.samples)
-        most = allowed = _MOST_WORK_IN_A_FIT / size if size <= self._most_particles else 0.0
+        most = _MOST_WORK_IN_A_FIT / size if size <= self._most_particles else 0.0
         some = points[:: math.ceil(len(points) / _TRIED)]
         needed = least_firings(self._dynamics, self._readings, dict(zip(self._names, some.T, strict=True)))
         if needed * max(size, _FEW_PARTICLES) > _MOST_WORK_IN_A_FIT:
             return self._too_dear(len(points), max(size, _FEW_PARTICLES), needed)
+        usual = needed
         if effort.reference is not None:
             known = self.runs(effort.reference[None], WIDTH, most)
-            allowed = min(_FREE_FIRINGS + _DEARER * known.firings[0] * (not np.isnan(known.logs[0])), most)
-            while np.isnan(self.runs(some, WIDTH, allowed).logs).all():
-                if allowed == most:
-                    return self._too_dear(len(points), size, most)
-                allowed = min(_DEARER * allowed, most)
+            usual = max(needed, known.firings[0] * (not np.isnan(known.logs[0])))
+        allowed = min(_FREE_FIRINGS + _DEARER * usual, most)
+        while np.isnan(self.runs(some, WIDTH, allowed).logs).all():
+            if allowed == most:
+                return self._too_dear(len(points), size, most)
+            allowed = min(_DEARER * allowed, most)
         runs = self.runs(points, size, allowed, effort.is_guided)
         failure = self._too_dear(0, size, allowed).failure if np.isnan(runs.logs).any() else None
         work = _JUMPS_PER_FIRING * size * max(runs.firings.mean(), needed)

@@ -76,17 +76,23 @@ class _Sampler:
         self._dimension = len(problem.space)
         self._size = 128 * min(max(self._dimension, 2), 8)
         self._mixture, self._spent = self._first_mixture(), 0
-        self.effort, self.variance = Effort(_FIRST_SAMPLES, reference=problem.start), np.inf
+        self.effort, self.variance = Effort(_FIRST_SAMPLES), np.inf
 
     def scout(self, advance: Advance) -> None:
         """Contract the proposal on the posterior, and settle the effort."""
         self._problem.set_effort(self.effort)
+        at_start = np.nan
         with suppress(SolverError):  # any exact parts of the likelihood learn here which points are hopeless
-            self._problem.log_likelihood(self._problem.start[None])
+            at_start = self._problem.log_likelihood(self._problem.start[None])[0]
         empty_rounds, last_top = 0, -np.inf
         for _ in range(_MOST_SCOUTING_ROUNDS):
             latest = self._round()
             advance(1)
+            # A poor guess can cost a thousand times what good points do, so it must earn its say on the cost.
+            if self.effort.reference is None and at_start > np.fmax.reduce(latest.log_likelihoods):
+                self.effort = replace(self.effort, reference=self._problem.start)
+                if np.isnan(latest.log_likelihoods).mean() > 0.5:
+                    continue
             if (found := int((latest.heights > -np.inf).sum())) <= 2 * self._dimension:
                 if (empty_rounds := empty_rounds + 1) > _MOST_EMPTY_ROUNDS:
                     raise NoPossibleStart(

@@ -9,6 +9,7 @@ from scipy import stats
 
 import cmeframework as cme
 from cmeframework.engines.particles.demand import least_firings
+from cmeframework.engines.particles.likelihood import ParticleCourse
 from cmeframework.engines.particles.swarms import SwarmModel
 from cmeframework.inference.likelihood.courses import courses
 from cmeframework.solve import choice
@@ -171,3 +172,22 @@ def test_one_outlier_does_not_make_a_course_look_dear():
     model = network({"0 -> X": "k"})
     (course,) = courses(data, cme.PoissonObservation({"X": 1}), model)
     assert least_firings(SwarmModel(cme.StateSpace(model)), course.readings, {}) < 15
+
+
+def test_a_dear_guess_does_not_set_the_cost_of_the_search(monkeypatch):
+    firings, runs = [], ParticleCourse.runs
+
+    def counted(self, points, size, *arguments, **options):
+        found = runs(self, points, size, *arguments, **options)
+        firings.append(size * found.firings.sum())
+        return found
+
+    monkeypatch.setattr(ParticleCourse, "runs", counted)
+    model, noise = network({"0 -> X": "k"}).with_parameters(k=1e5), cme.PoissonObservation({"X": 1})
+    integrator = cme.TimeIntegrator(cme.StateSpace(model), "particles")
+    priors, data = cme.ParameterSpace({"k": stats.loguniform(1, 1e6)}), BIRTHS.iloc[-1:]
+    posterior = cme.PosteriorEstimator(integrator, priors, noise).fit(data)
+    rates, counts = np.linspace(10, 60, 500), np.arange(400)[:, None]
+    weights = stats.poisson.pmf(118, counts[:, 0]) @ stats.poisson.pmf(counts, 4 * rates) / rates
+    assert posterior.mean()["k"] == pytest.approx(np.average(rates, weights=weights), abs=0.2)
+    assert sum(firings) < 3e8  # one round at the cost of the guess would take ten times that
