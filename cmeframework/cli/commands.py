@@ -18,7 +18,7 @@ from cmeframework.progress import tell
 if TYPE_CHECKING:
     from cmeframework.io import Problem
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # what shells expect after Ctrl-C
 
 
 class _Commands(click.Group):

@@ -11,7 +11,7 @@ from cmeframework.errors import DataError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-_MOST_TIMES = 1_000_000
+_MOST_TIMES = 1_000_000  # more is a slip in the step, and would fill the memory
 
 
 def _assignments(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:

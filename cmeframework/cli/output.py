@@ -19,7 +19,7 @@ from cmeframework.errors import CMEError, DataError, warn
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_SHOWN = 12
+_ROWS_SHOWN = 12  # half a terminal
 _SBML_SWITCH = re.compile(
     r"\b(system_size|moles|volume|round_counts|initial_counts|fixed_species|stochastic_mass_action|member)="
 )

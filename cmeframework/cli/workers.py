@@ -9,7 +9,7 @@ from typing import Any
 
 from cmeframework.errors import ModelError, SolverError
 
-_SECONDS_TO_CONNECT = 15
+_SECONDS_TO_CONNECT = 15  # a live scheduler answers at once, and a wrong address should not look like a hang
 
 
 @contextmanager

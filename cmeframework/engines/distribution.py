@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
     from cmeframework.model import ReactionNetwork
 
-_MOST_MARGINAL_ENTRIES = 200_000_000
+_MOST_MARGINAL_ENTRIES = 200_000_000  # 1.6 GB
 
 
 @dataclass(frozen=True, eq=False, repr=False)

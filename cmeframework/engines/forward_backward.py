@@ -26,15 +26,16 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _ACCEPTED = 100  # times tol: the estimate of amplification is itself about this pessimistic
-_DOUBTFUL = 1e-3
+_DOUBTFUL = 1e-3  # a smaller error in probabilities shows in no table or plot
+# A repeat must be worth its cost; doubles have no more digits.
 _LEAST_TIGHTENING, _MOST_TIGHTENING = 1e2, 1e15
 _ORDINARY_GAIN = 2.0  # nats by which a factor narrows a prediction without contradicting it
-_RARE = 1e-3
+_RARE = 1e-3  # above this probability, a state is one that every engine resolves
 _MEMORY = 0.85  # slow hidden species carry an error past several readings, to a surprising one
 _LINEAR_CHANGE = 0.1  # below this, a pass's error falls steadily with its tolerance
-_GAP_MARGIN = 10
+_GAP_MARGIN = 10  # the gap is seen at a few states, and may be larger at others
 _BACKWARD_COST = 0.5  # beside the forward pass, which has the states to find
-_DRAWS = 16
+_DRAWS = 16  # enough to meet any region that holds a fifth of the probability
 
 
 @dataclass(frozen=True)

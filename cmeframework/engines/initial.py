@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 Initial = Mapping[str, Any] | Distribution | str | None
 _Table = tuple[np.ndarray, np.ndarray]  # counts, and their probabilities
 
-_TAIL_SHARE_OF_TOL = 1e-4
-_NEGLIGIBLE = 1e-9
-_MOST_COUNTS = 20_000_000
+_TAIL_SHARE_OF_TOL = 1e-4  # a longer tail costs little, and a reading may yet favour it
+_NEGLIGIBLE = 1e-9  # a thousandth of the default tol
+_MOST_COUNTS = 20_000_000  # 160 MB
 
 
 def checked_initial(initial: Initial, network: ReactionNetwork) -> Initial:

@@ -17,7 +17,7 @@ from cmeframework.inference.methods.peaks import Peak
 from cmeframework.spaces import ParameterSpace
 from cmeframework.views import html_view
 
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-5  # of the climb: 0.005 standard deviations from the top
 _UNDETERMINED = 20.0  # a standard error in the free variables; at a bound or along a ridge it has no limit
 
 

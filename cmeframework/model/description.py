@@ -15,7 +15,7 @@ from cmeframework.model.formula.separation import TIME_KEY, separate
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork
 
-_MAX_ALIGNED_WIDTH = 44
+_MAX_ALIGNED_WIDTH = 44  # one long entry must not push all others off the screen
 _Rows = list[tuple[str, ...]]
 
 

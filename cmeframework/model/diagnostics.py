@@ -17,7 +17,7 @@ from cmeframework.model.switches import Switches
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork
 
-_MAX_COUNTS_TRIED = 8
+_MAX_COUNTS_TRIED = 8  # a law that forgets its reactant shows it just below the count needed
 
 
 def starved_species(network: ReactionNetwork) -> dict[int, list[str]]:

@@ -16,8 +16,8 @@ from cmeframework.model.formula.tree import call, is_call
 if TYPE_CHECKING:
     from cmeframework.model.network import ReactionNetwork
 
-ROUND_OFF = 1e-12
-_MAX_SPECIES_SHOWN = 12
+ROUND_OFF = 1e-12  # of the size of a formula's terms: thousands of roundings of a double
+_MAX_SPECIES_SHOWN = 12  # keeps a message to a line or two
 
 
 def values_at(network: ReactionNetwork, states: Any, time: float, values: Mapping[str, Any]) -> np.ndarray:

@@ -34,7 +34,7 @@ from cmeframework.model.formula.tree import (
 
 # Periodic formulas switch for ever. This many switches are listed at once, and more when a solve gets there.
 _FIRST_SWITCHES = 2000
-_MOST_SWITCHES = 500_000
+_MOST_SWITCHES = 500_000  # each restarts the steps, so more would take hours
 _STEPS = (*CONDITIONS, "floor", "ceil", "quotient")
 _BENDS = ("abs", "min", "max", "rem")
 _JUMPS = (*COMPARISONS, "floor", "ceil", "quotient", "rem")

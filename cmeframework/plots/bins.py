@@ -7,8 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from cmeframework.plots.panels import literal
 
-_MOST_BINS = 300
-_UNSEEN_TAIL = 5e-4
+_MOST_BINS = 300  # about one for each pixel of a panel
+_UNSEEN_TAIL = 5e-4  # too low to show beside the peak
 
 
 def bin_edges(tables: list[pd.Series], level: int = 0, most: int = _MOST_BINS) -> np.ndarray:

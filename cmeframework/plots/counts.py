@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cmeframework.solve import Distribution, Solution
     from cmeframework.solve.passage import FirstPassage
 
-_MOST_CURVES = 5
+_MOST_CURVES = 5  # more cannot be told apart
 
 
 def distribution(law: Distribution, *names: str, ax: Any = None) -> Any:

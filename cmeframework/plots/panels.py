@@ -18,7 +18,7 @@ INNER_BAND, OUTER_BAND = "#9ec5e8", "#d6e5f5"
 BAND_LEVELS = (0.025, 0.25, 0.75, 0.975)
 DENSITY = LinearSegmentedColormap.from_list("density", ["white", INNER_BAND, MODEL, "#0b2545"])
 
-_MOST_PANELS = 20
+_MOST_PANELS = 20  # what a page holds
 
 
 def panels(count: int, ax: Any = None) -> list[Axes]:

@@ -21,8 +21,8 @@ from cmeframework.plots.panels import DATA, INNER_BAND, MODEL, OUTER_BAND, PRIOR
 if TYPE_CHECKING:
     from cmeframework.inference import Posterior
 
-_TAIL = 1e-3
-_WIDEST_LINEAR_RATIO = 300
+_TAIL = 1e-3  # too low to show beside the peak
+_WIDEST_LINEAR_RATIO = 300  # beyond it, the lower end falls within a pixel of zero
 _TRUTH: dict[str, Any] = {"color": DATA, "linewidth": 1.2}
 
 

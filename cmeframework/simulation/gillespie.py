@@ -28,7 +28,7 @@ from cmeframework.tt.compiled import kernel
 
 FINISHED, PAUSED, BAD_PROPENSITY, BAD_EVENT, OVERFLOW, _NO_SHORTCUT = range(6)
 
-_STEPS_PER_CALL = 1 << 20
+_STEPS_PER_CALL = 1 << 20  # some hundredths of a second, after which Python sees a Ctrl-C
 
 
 class Walkers(NamedTuple):

@@ -42,7 +42,7 @@ from cmeframework.simulation.machine import inner_kernel
 FINISHED, OUT_OF_WORK, BAD_PROPENSITY, BAD_EVENT = range(4)
 LOG_WEIGHT, CULPRIT, _SPARE = range(3)  # rows of `Block.rows`
 
-_LARGEST_TILT = 1e9
+_LARGEST_TILT = 1e9  # so that a product of _FOLD of them is a double
 _FOLD = 15  # a product of one more tilts than this stays within the range of doubles
 # A path that has fired this many times as often as its first rates suggest may be exploding. Each time that
 # its firings double, it goes on with the chance _SURVIVAL, which keeps the expected work finite.

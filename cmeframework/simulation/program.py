@@ -16,7 +16,7 @@ from cmeframework.model.propensities import magnitude
 from cmeframework.simulation.assembler import UNIT, Assembler
 from cmeframework.simulation.machine import INSTRUCTION, ROUTINE
 
-TABLE_SIZE = 2048
+TABLE_SIZE = 2048  # 16 kB, which stays in the fastest cache
 _SMALL = 24  # up to this many reactions and species, recomputing everything beats the tree
 
 # Most propensities have the form

@@ -13,7 +13,7 @@ from cmeframework.engines.protocol import Reading, refuse_variation
 if TYPE_CHECKING:
     from cmeframework.solve.integrator import TimeIntegrator
 
-PATHS_PER_POINT = 16
+PATHS_PER_POINT = 16  # one block of the simulator
 
 
 def paths_ahead(

@@ -27,10 +27,10 @@ if TYPE_CHECKING:
     from cmeframework.engines.distribution import Distribution
     from cmeframework.engines.protocol import Engine, Settings
 
-_NODES = chebyshev.chebpts2(9)
-_GROWTH = 1.5
-_MOST_SPANS = 400
-_LEG_SHARE_OF_TOL = 1e-3
+_NODES = chebyshev.chebpts2(9)  # a polynomial of degree 8 in each span
+_GROWTH = 1.5  # of the time or the spread within a span, which that polynomial follows easily
+_MOST_SPANS = 400  # growing so, they would cover any time scale
+_LEG_SHARE_OF_TOL = 1e-3  # the losses of hundreds of legs add up
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,8 +22,8 @@ from cmeframework.spaces import StateSpace
 
 Seed = int | np.random.Generator | None
 
-_MAX_FIRINGS = 200_000_000
-_MAX_RECORDED_BYTES = 4e9
+_MAX_FIRINGS = 200_000_000  # some seconds for a path; more is as a rule an explosion
+_MAX_RECORDED_BYTES = 4e9  # half of a small machine's memory
 
 
 def simulate(

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from cmeframework.engines.protocol import Reading, Settings
     from cmeframework.model import ReactionNetwork
 
-_FEWEST_STEPS, _MOST_TRIALS = 12, 120
-_SURPRISE_BIN = 0.25
+_FEWEST_STEPS, _MOST_TRIALS = 12, 120  # the estimate must take only milliseconds
+_SURPRISE_BIN = 0.25  # numbers of states are then right to an eighth
 
 
 def free_species(network: ReactionNetwork) -> int:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cmeframework.engines.protocol import Settings
 
 _VERSION = 1
-_DOUBTFUL_LOSS = 1e-4
+_DOUBTFUL_LOSS = 1e-4  # a smaller loss shows in no table or plot
 
 
 @dataclass(frozen=True, eq=False, repr=False)

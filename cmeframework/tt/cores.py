@@ -7,7 +7,7 @@ import scipy.linalg
 
 from cmeframework.errors import SolverError
 
-_LARGEST_LOG_SCALE = 200.0
+_LARGEST_LOG_SCALE = 200.0  # a product of three such numbers is still a double
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

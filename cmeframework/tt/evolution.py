@@ -19,12 +19,12 @@ from cmeframework.tt.local_bases import dominant_basis, extended_basis, rounded_
 from cmeframework.tt.local_operator import NO_INTERFACE, LocalOperator
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem, solve_local
 
-_MOST_SWEEPS = 14
-_SMALL_CHANGE = 0.02
-_SURGE = 1.3
-_PRODUCTS_OF_A_LONG_STEP = 24
+_MOST_SWEEPS = 14  # beyond it, a shorter step is cheaper
+_SMALL_CHANGE = 0.02  # below it, sweeps contract about as they did in the last step
+_SURGE = 1.3  # ranks that the solution needs grow more slowly from step to step
+_PRODUCTS_OF_A_LONG_STEP = 24  # a step that takes fewer is too short to amplify a growing mode
 
-_USUAL_CONTRACTION = 0.3
+_USUAL_CONTRACTION = 0.3  # on the cautious side, for want of a measurement
 
 
 class RankSurgeError(StepTooLongError):

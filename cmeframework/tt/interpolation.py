@@ -16,7 +16,7 @@ from cmeframework.errors import ModelError, SolverError, TooLargeError
 from cmeframework.tt.cores import mirrored, truncated_svd
 from cmeframework.tt.train import TensorTrain
 
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # some dozens of roundings of a double
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from cmeframework.tt.cores import svd
 from cmeframework.tt.local_solvers import StepTooLongError
 
 _GRAM_PRECISION = 5e-8  # singular values below this share of the norm drown in a Gram matrix
-_WORTH_THINNING = 64
-_CHEAP_RANK = 16
+_WORTH_THINNING = 64  # smaller matrices take less time than the call around them
+_CHEAP_RANK = 16  # up to this, Python's share of a sweep exceeds the arithmetic's
 
 
 def rounded_basis(

@@ -17,14 +17,14 @@ from cmeframework.tt.local_operator import LocalOperator
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
-_USUAL_PRODUCTS = 16
-_MOST_KRYLOV_VECTORS = 100
-_KRYLOV_BYTES = 4e8
-_FEWEST_ORTHOGONAL = 8
-_CACHE_BYTES = 1.6e7
+_USUAL_PRODUCTS = 16  # a first guess, until a solve has counted them
+_MOST_KRYLOV_VECTORS = 100  # beyond it, a shorter step is cheaper
+_KRYLOV_BYTES = 4e8  # a fifth of the default max_memory
+_FEWEST_ORTHOGONAL = 8  # enough to keep the recurrence from stalling
+_CACHE_BYTES = 1.6e7  # a usual last-level cache
 _CALL_FLOPS = 1e6  # what the interpreter's share of one product would buy in arithmetic
-_MOST_DIRECT_FLOPS = 5e10
-_STIFF = 1e4
+_MOST_DIRECT_FLOPS = 5e10  # a few seconds
+_STIFF = 1e4  # the step times the fastest rate; Krylov spaces of a hundred vectors reach about this
 
 
 class StepTooLongError(ArithmeticError):

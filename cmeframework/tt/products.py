@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from cmeframework.tt.cores import mirrored, round_cores, truncated_svd
 
-_OVERSAMPLING = 8
+_OVERSAMPLING = 8  # Halko, Martinsson and Tropp (2011) advise five to ten
 
 
 def rounded_hadamard(

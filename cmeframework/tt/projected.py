@@ -10,8 +10,8 @@ from cmeframework.tt.cores import multiply_left, multiply_right
 
 Map = Callable[[np.ndarray], np.ndarray]
 
-_RESTART = 30
-_RESTARTS = 3
+_RESTART = 30  # the usual length of a cycle of GMRES
+_RESTARTS = 3  # the next sweep goes on from here, with better bases
 _NEGLIGIBLE = 1e-13  # what rounding leaves outside the band of a core
 _LARGEST_BANDS = 1 << 25  # numbers that a preconditioner may store
 

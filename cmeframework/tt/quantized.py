@@ -12,7 +12,7 @@ from cmeframework.tt.train import TensorTrain, TTOperator
 
 Tensor = TypeVar("Tensor", TensorTrain, TTOperator)
 
-_EXACT = 1e-14
+_EXACT = 1e-14  # round-off
 
 
 def digit_sizes(size: int, pad: bool = False) -> tuple[int, ...]:

@@ -42,10 +42,10 @@ if TYPE_CHECKING:
 # Particles times the squared standard error of the settings: for a solve, and the fewest for a smoother.
 # The default of 0.05 then gives probabilities to 0.002 and to 0.004.
 _FOR_SOLVING, _FOR_SMOOTHING = 160.0, 40.0
-_FEWEST_PARTICLES = 1024
+_FEWEST_PARTICLES = 1024  # they give a mean to 0.03 standard deviations
 _SWARM_SIZE = 4096  # a swarm is one thread's task
 _PILOT_ERROR = 0.15  # filters that are this good have a variance that falls as one over their size
-_MOST_LISTED_STARTS = 1e6
+_MOST_LISTED_STARTS = 1e6  # a list of more costs more than the paths
 _BYTES_PER_PATH = 24  # on a tape
 
 

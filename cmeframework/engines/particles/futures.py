@@ -17,8 +17,8 @@ from cmeframework.simulation.lanes import WIDTH
 # A filter's draws are biased by about the variance of its log-likelihood, and recent readings hold only a
 # share of that.
 _VARIANCE = 0.5
-_FEWEST_PARTICLES = 256
-_SWARMS_PER_TASK, _TASKS_AT_ONCE = 16, 4
+_FEWEST_PARTICLES = 256  # sixteen for each path that is drawn from them
+_SWARMS_PER_TASK, _TASKS_AT_ONCE = 16, 4  # enough to hide Python, few enough for progress to show
 _RETRIES, _MORE = 3, 8  # a filter that dies out runs again, with this many times the particles
 
 

@@ -22,12 +22,12 @@ from cmeframework.simulation.machine import inner_kernel
 from cmeframework.tt.compiled import kernel
 
 _FIRST_STEPS = 6  # enough to judge whether a tilt is worth its cost
-_MOST_EVEN_STEPS, _MOST_HALVINGS = 24, 16
+_MOST_EVEN_STEPS, _MOST_HALVINGS = 24, 16  # these bound the plan's memory; a coarse plan adds no bias
 MOST_STEPS = _MOST_EVEN_STEPS + _MOST_HALVINGS
 # Of log(E w² / (E w)²), for the weights w that the interval's own noise would give to plain paths.
 _WORTH_TILTING, _WORTH_RESAMPLING = 0.35, 3.0
 _SURPRISE = 9.0  # a squared distance past which the paths to the reading differ much from the mean
-_RELINEARISATIONS = 3
+_RELINEARISATIONS = 3  # each goes half the way, so an eighth is left
 _LEAST_TILT = 0.3  # over the expected firings: a reaction that the guide forbids fires this often, at most
 
 

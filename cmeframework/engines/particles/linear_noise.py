@@ -17,7 +17,7 @@ from cmeframework.simulation.machine import inner_kernel
 
 _NUDGE = 0.01  # of a count, for the slopes: wide, since a propensity may have steps
 _LARGEST_COUNT = 1e15  # keeps an explosive mean finite
-_MOST_SQUARINGS = 60
+_MOST_SQUARINGS = 60  # ends the loop for a norm that is not finite
 
 
 class Steps(NamedTuple):

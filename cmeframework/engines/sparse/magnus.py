@@ -17,7 +17,7 @@ MIXTURES = np.array(
     [[0.5 + 3**0.5 / 3, 0.5 - 3**0.5 / 3], [0.5 - 3**0.5 / 3, 0.5 + 3**0.5 / 3]]
 )  # half step × node
 
-_SCAN = 4096
+_SCAN = 4096  # a scan this fine costs about as much as one step
 
 
 def intervals(network: ReactionNetwork, start: float, end: float) -> Iterator[tuple[float, float]]:

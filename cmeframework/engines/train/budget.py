@@ -10,13 +10,13 @@ import numpy as np
 from cmeframework.engines.protocol import Settings
 from cmeframework.tt.evolution import Limits
 
-FINEST_TOL = 1e-13
+FINEST_TOL = 1e-13  # a few hundred roundings of a double
 # Up to five modes, no bond has more than two on its shorter side, so `tol` in the joint law has a bounded
 # rank. Beyond, that rank grows exponentially with the length.
 LONGEST_SHORT_TRAIN = 5
 # A long train's bonds discard tol to this power. Marginals feel about the square of what is discarded.
 _EXPONENT_BY_MODES = ((LONGEST_SHORT_TRAIN, 12), (1.0, 0.55))
-_LOOSEST = 4e-4
+_LOOSEST = 4e-4  # its square, which marginals feel, is still below the default tol
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from cmeframework.tt import TensorTrain
 from cmeframework.tt.evolution import SweepHistory
 from cmeframework.tt.local_solvers import StepTooLongError
 
-_ROUGHER = 6.0
-_SAMPLES = 1000
+_ROUGHER = 6.0  # the distance is then mostly the rough one's error, and so exceeds the fine one's
+_SAMPLES = 1000  # they give the distance to a few per cent
 
 
 class CoarseSolution:

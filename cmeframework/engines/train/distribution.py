@@ -20,9 +20,9 @@ from cmeframework.spaces.tensor.layout import Layout, Remainder
 from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt import TensorTrain
 
-_DOUBTFUL_ROUNDING = 0.05
-_MOST_TABLE_ROWS = 30_000_000
-_FAINT_FOCUS = np.log(1e-3)
+_DOUBTFUL_ROUNDING = 0.05  # a thousand draws would show so large an error
+_MOST_TABLE_ROWS = 30_000_000  # with their counts, about 1 GB
+_FAINT_FOCUS = np.log(1e-3)  # below it, rounding is magnified more than a thousand times
 
 
 @dataclass(frozen=True, eq=False, repr=False)

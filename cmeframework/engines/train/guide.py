@@ -13,9 +13,9 @@ from cmeframework.engines.train.scaled_train import Sums, located_factors
 from cmeframework.spaces.tensor.generator import Generator
 from cmeframework.spaces.tensor.window import Window
 
-_LOWEST_LOG = -600.0
-_FARTHEST_SEARCH = 20_000
-_BULK_DEPTH = 3.0
+_LOWEST_LOG = -600.0  # within the range of doubles
+_FARTHEST_SEARCH = 20_000  # a window could not span much more
+_BULK_DEPTH = 3.0  # counts with at least a twentieth of the best likelihood
 
 
 @dataclass(frozen=True, eq=False)

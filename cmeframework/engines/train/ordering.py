@@ -6,8 +6,8 @@ from itertools import permutations
 import numpy as np
 from scipy.sparse.csgraph import connected_components, laplacian
 
-_MOST_TO_ENUMERATE = 6
-_FARTHEST_MOVE = 8
+_MOST_TO_ENUMERATE = 6  # 720 orders
+_FARTHEST_MOVE = 8  # keeps a sweep linear in the modes; the spectral order has made the long moves
 
 
 def order_by_coupling(

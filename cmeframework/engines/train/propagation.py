@@ -21,11 +21,11 @@ from cmeframework.engines.train.stepper import Front, LostInRoundingError, StepR
 from cmeframework.errors import TooLargeError
 from cmeframework.progress import progress
 
-_SURPRISING = math.log(1e4)
-_AGREEMENT_RANGE = (3e-10, 3e-3)
-_ZEROS_TO_BELIEVE = 3
-_HOPELESS = 0.05
-_NOISE = math.log(1e-14)
+_SURPRISING = math.log(1e4)  # rounding gains the root of it, which uses up the 100 × tol allowed
+_AGREEMENT_RANGE = (3e-10, 3e-3)  # what rounding can reach, and what a likelihood needs at any tol
+_ZEROS_TO_BELIEVE = 3  # rounding may flip the sign of a tiny total once or twice
+_HOPELESS = 0.05  # two efforts that differ by more have not resolved the reading
+_NOISE = math.log(1e-14)  # a sum this far below the norm is round-off
 
 
 class UnresolvedReadingError(RoundedAwayError, TooLargeError):
@@ -40,6 +40,7 @@ class _Effort:
     fewest_steps: int
 
 
+# Ever tighter, with the guide's power varied, so that two efforts do not share a mistake.
 _USUAL_EFFORT = _Effort(1.0, 0.5, 16, 1)
 _GREATER_EFFORTS = (
     _Effort(3e-2, 0.75, 64, 3),

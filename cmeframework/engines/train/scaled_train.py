@@ -15,7 +15,7 @@ from cmeframework.tt import TensorTrain
 from cmeframework.tt.cores import multiply_left, multiply_right, orthogonalize, round_cores
 from cmeframework.tt.products import rounded_hadamard
 
-_LEAST_FLOOR = 0.1
+_LEAST_FLOOR = 0.1  # a lower one spends rank on the far tails of every mode
 
 Logs = Sequence[np.ndarray]
 """The logarithm of a product of functions of one mode each."""

@@ -20,7 +20,7 @@ from cmeframework.tt.evolution import Limits, SweepHistory, Sweeps, Trajectory
 from cmeframework.tt.interaction_weights import InteractionWeights
 from cmeframework.tt.local_solvers import StepTooLongError, TimeSystem
 
-_DRAFT_ACCURACY = 0.03
+_DRAFT_ACCURACY = 0.03  # enough to see that a window is far too small, before more sweeps are paid
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,8 +26,8 @@ from cmeframework.tt import TensorTrain
 from cmeframework.tt.evolution import Limits, SweepHistory
 from cmeframework.tt.local_solvers import StepTooLongError
 
-_MOST_ITERATIONS = 400
-_MOST_JUMPS_PER_STEP = 1e9
+_MOST_ITERATIONS = 400  # only ends the loop: steps grow fourfold, so a few dozen span any time scale
+_MOST_JUMPS_PER_STEP = 1e9  # the step's condition number, which leaves seven digits
 
 
 def stationary_train(start: ScaledTrain, settings: Settings) -> tuple[ScaledTrain, ErrorEstimate]:

@@ -17,13 +17,14 @@ from cmeframework.errors import SolverError, TooLargeError
 from cmeframework.tt.evolution import RankSurgeError, SweepHistory
 from cmeframework.tt.local_solvers import StepTooLongError
 
-_USUAL_BASIS = 8
-_BASIS_RANGE = (6, 24)
-_MOST_FAILURES = 40
+_USUAL_BASIS = 8  # the paper's
+_BASIS_RANGE = (6, 24)  # with fewer, steps are too short; with more, they converge too slowly
+_MOST_FAILURES = 40  # by then the step has shrunk a millionfold
+# Steps settle at about five sweeps. This and the next two steer the cost, and not the error.
 _GROWTH_BY_SWEEPS = (3.0, 2.0, 1.4, 1.2, 1.1, 1.0, 0.8)
-_COMFORTABLE_PRODUCTS = 50
-_CEILING_GROWTH = 1.04
-_STEPS_TO_JUDGE, _MOST_STEPS = 200, 1e5
+_COMFORTABLE_PRODUCTS = 50  # half of the most that a Krylov space may hold
+_CEILING_GROWTH = 1.04  # a length at which ranks surged is tried again after nine steps
+_STEPS_TO_JUDGE, _MOST_STEPS = 200, 1e5  # a transient has passed by the first; the second takes hours
 
 
 class RetryError(Exception):

@@ -31,10 +31,10 @@ from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt.evolution import Limits
 from cmeframework.tt.local_solvers import StepTooLongError
 
-_FIRST_STEP_JUMPS = 4.0
-_DRAFT_SLACK = 30.0
+_FIRST_STEP_JUMPS = 4.0  # half the first margin of the window
+_DRAFT_SLACK = 30.0  # a draft's flows are this uncertain, so only a gross overflow stops it
 _MARGIN_SAFETY = 30.0  # windows are sized for so much less outflow than is allowed, to spare retries
-_BACKWARD_FLOOR = 0.01
+_BACKWARD_FLOOR = 0.01  # a message is also read in the tails of the distribution
 _SUM_OVER_NORM = 4.0  # of a rounding error, which spreads wider than the distribution
 
 

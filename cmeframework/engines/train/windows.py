@@ -14,10 +14,10 @@ from cmeframework.spaces.tensor.generator import Generator
 from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.spaces.tensor.window import Window
 
-FIRST_MARGIN = 8
-_WIDEST_WINDOW = 100_000
-_WIDEST_SPREAD = 2000
-_BYTES_PER_COUNT = 1e6
+FIRST_MARGIN = 8  # in jumps; a window that overflows is widened
+_WIDEST_WINDOW = 100_000  # a core of rank 50 then takes 2 GB
+_WIDEST_SPREAD = 2000  # allowed under any max_memory
+_BYTES_PER_COUNT = 1e6  # a step's fifty vectors at rank 50
 
 
 def checked_window(layout: Layout, lower: Iterable[int], upper: Iterable[int]) -> Window:

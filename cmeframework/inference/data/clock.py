@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # Times look like a calendar's when the wait for the first is this many times their span, as for any record
 # of less than two centuries in years, and is at least that long.
 _WAIT_IN_SPANS = 9
-_LEAST_WAIT = 100
+_LEAST_WAIT = 100  # calendar years and serial dates lie above it, and few experiments' first times
 
 
 def on_model_clock(table: Table, integrator: TimeIntegrator) -> Table:

@@ -24,7 +24,7 @@ _Asking: TypeAlias = Generator[np.ndarray, np.ndarray, _T]  # yields points, and
 # 0.005, fifty times the error of a likelihood.
 _STENCIL = 0.1
 _LONGEST_STEP = 3.0  # a rate twenty times as high can cost as many times more
-_STEP_SHARES = np.array([1, 1 / 2, 1 / 4, 1 / 16])
+_STEP_SHARES = np.array([1, 1 / 2, 1 / 4, 1 / 16])  # of the radius, tried in one batch
 _FAR_BELOW = 10.0  # a promised gain that puts the point outside the peak, where the quadratic model is poor
 _LADDER = 4.0 ** -np.arange(8)  # steps along one variable, down to the width that 1e8 counts leave a rate
 _DAMPINGS = np.geomspace(1e-12, 1, 200)[:, None]  # 15% apart, which is as near as a step keeps to its radius

@@ -36,11 +36,11 @@ from cmeframework.inference.posterior.weighted_sample import WeightedSample, eve
 
 # Errors, as multiples of the accuracy aimed at.
 _WORTH_TABULATING = 1.5  # before the surrogate has learnt from the round that showed it
-_GOOD_ENOUGH = 0.7
-_USELESS = 15.0
+_GOOD_ENOUGH = 0.7  # leaves room for the errors of the tails and the quadrature
+_USELESS = 15.0  # means are then off by half a standard deviation
 
 _GROWTH = 0.6  # each round adds this share of the points so far
-_VENTURE_SHARE, _VENTURE_WIDENING = 0.25, 1.25
+_VENTURE_SHARE, _VENTURE_WIDENING = 0.25, 1.25  # points that would show a surrogate to be too narrow
 
 
 def fit_cross(problem: PosteriorProblem, rng: np.random.Generator, *, max_evaluations: int = 3000) -> Fit:

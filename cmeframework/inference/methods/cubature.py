@@ -34,7 +34,7 @@ _WIDENING = 1.2  # of the fitted scale matrices: a proposal that is too narrow c
 _SLIGHT_WORK = 5e4  # of a likelihood: thousands of them, all over the prior, then take a tenth of a second
 _WIDEST_REACH = 7.0  # of that look beyond the search's places: a factor of a thousand
 _MOST_CONTRACTIONS = 8  # each takes about a fifth of the volume
-_EM_STEPS = 5
+_EM_STEPS = 5  # each fit starts from the last, so it need not converge
 _DEPTH = 14.0  # below the top, a place adds less than a millionth to the variance, for each peak's width
 _MARGIN = 1.5  # in the free variables, by which a round may pass the highest rate that has mattered so far
 

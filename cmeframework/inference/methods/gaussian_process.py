@@ -15,11 +15,13 @@ import scipy.linalg
 Scales = tuple[float, ...]
 FIRST_SCALES: Scales = (6.0, 10.0, 0.3)
 
+# Wide bounds on the three scales, which keep the covariance matrix from turning singular.
 _SCALE_LIMITS = np.array([[0.05, 1e-3, 1e-3], [30.0, 5e3, 3e2]])
 # A longer kernel needs a far larger amplitude, so the first move changes both.
 _SCALE_MOVES = np.array([[1.6, 4.0, 1.0], [1.0, 3.0, 1.0], [1.0, 1.0, 5.0]])
+# Closer toward the ends, where the points are sparse and the likelihood bends most.
 _KNOT_LEVELS = np.array([0.0, 0.02, 0.1, 0.25, 0.42, 0.58, 0.75, 0.9, 0.98, 1.0])
-_BLOCK = 1 << 16
+_BLOCK = 1 << 16  # entries that stay in the cache
 
 
 class GaussianProcess:

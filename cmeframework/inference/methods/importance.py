@@ -10,7 +10,7 @@ from cmeframework.inference.posterior.map_fitting import fit_map
 from cmeframework.inference.posterior.triangular_map import TriangularMap
 from cmeframework.inference.posterior.weighted_sample import WeightedSample, even_levels
 
-_MAX_ADAPTATIONS = 8
+_MAX_ADAPTATIONS = 8  # only ends the loop; a map that still fits poorly shows in the error
 
 
 def log_normal(y: np.ndarray, width: float = 1.0) -> np.ndarray:

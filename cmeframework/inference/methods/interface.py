@@ -141,6 +141,7 @@ class PosteriorError:
         )
 
 
+# About what a thousand independent draws would give.
 ACCURACY = PosteriorError(mean=0.03, std=0.02, log_evidence=0.02)
 NOISY_ACCURACY = PosteriorError(
     mean=0.05, std=0.05, log_evidence=0.05

@@ -26,14 +26,14 @@ from cmeframework.spaces.splines import BSplineBasis
 from cmeframework.tt import TensorTrain
 
 _PROJECTIONS = ("collocation", "galerkin")
-_MOST_PASSES = 12
-_FIRST_NODES = 16
-_PRIOR_TAIL = 1e-5
+_MOST_PASSES = 12  # only ends the loops: each pass doubles a range or divides the tolerance by three
+_FIRST_NODES = 16  # few, since the first readings move the grid anyway
+_PRIOR_TAIL = 1e-5  # a posterior that leans on this range gets a wider one
 _KEPT_DENSITY = 2e-5  # relative to the peak of a marginal: 4.6 standard deviations
-_LEANING_DENSITY = 1e-3
-_WORTH_NARROWING = 0.75
-_ROUGH_OVER_FINE = 3.0
-_RESULT_SPLINES = 64
+_LEANING_DENSITY = 1e-3  # a normal law cut at this height loses under 0.1% of its standard deviation
+_WORTH_NARROWING = 0.75  # each move of the grid costs an interpolation's error
+_ROUGH_OVER_FINE = 3.0  # enough for the difference to show the error, and for the rough pass to be cheap
+_RESULT_SPLINES = 64  # the paper's
 _TIGHTENINGS = (1.0, 0.4, 0.1, 1e-2, 1e-4, 1e-6)  # gentle at first, since ranks pay for it
 
 # Richardson's estimate of the finer pass's error, from its difference to one with _ROUGH_OVER_FINE times its

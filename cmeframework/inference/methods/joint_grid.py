@@ -13,10 +13,10 @@ from cmeframework.engines.joint import NodeTable
 from cmeframework.spaces.prior import Prior
 from cmeframework.tt.cores import orthogonalize
 
-_FEWEST_NODES, _MOST_NODES = 14, 96
+_FEWEST_NODES, _MOST_NODES = 14, 96  # splines of degree 5 need the first; more than the second cost too much
 _SPACING = 1.15  # in local standard deviations; the trapezoidal rule is then good to 1e-6
-_COARSEST_SPACING = 1.7
-_LEAST_ENVELOPE = 3e-3
+_COARSEST_SPACING = 1.7  # the trapezoidal rule is then good to 0.002
+_LEAST_ENVELOPE = 3e-3  # the noise of a rough pass
 _NOISE = 1e-7  # of a marginal, relative to its peak
 
 

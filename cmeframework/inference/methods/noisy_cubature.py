@@ -31,7 +31,7 @@ from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.progress import Advance, progress
 
-_FIRST_SAMPLES = 32
+_FIRST_SAMPLES = 32  # the fewest among which resampling has a choice
 # Of the logarithms. The cost of a given error is least, and flat, from 0.2 to 0.8.
 _VARIANCE, _SCOUTING_VARIANCE = 0.6, 2.0
 _PAIRS = 32  # of replicates, which give a variance to within a quarter
@@ -40,12 +40,12 @@ _LARGEST_GAP = 6.0  # between two replicates; an estimate of zero counts as this
 _GUIDE_HANDICAP = 2.5
 _UNEVEN = 0.08  # an effective share of the points that only such tails explain
 _ELITE = 0.15  # the effective share of a round that the proposal contracts on
-_MOST_SCOUTING_ROUNDS, _MOST_EMPTY_ROUNDS = 40, 3
+_MOST_SCOUTING_ROUNDS, _MOST_EMPTY_ROUNDS = 40, 3  # the second tries 64 times the particles
 _WIDEST_START = 2.0  # in the free variables: two such deviations span a factor of 3000 in a rate
 _WIDENING, _DEFENSIVE = 1.15, 0.08  # of the fitted components; the share of one that spans them all
 _LEAST_ROUNDS = 4  # fewer cannot show their own error
 _MARGIN = 0.8  # of the aim: a run that stops as soon as it looks good enough stops on its luck
-_USUAL_POINTS = 5000
+_USUAL_POINTS = 5000  # 2.5 standard errors of 0.04 take 3,900 effective ones
 _MOST_WORK = 2e12  # of a whole fit: about an hour
 
 

@@ -28,7 +28,7 @@ _WIDEST = 1.5  # a cap on a peak's estimated width: three of them already multip
 _KNOWN = 2.0  # a climb this many standard deviations from a known peak would end there
 _NEGLIGIBLE = 9.0  # a share of the variance of exp(-9) is a hundredth of the accuracy aimed at
 _MOST_ROUNDS = 4  # each takes a higher peak, so more than two are rare
-_MAX_PEAKS = 8
+_MAX_PEAKS = 8  # each costs a fit of its own; lighter ones become outposts
 
 # Work, in multiply-adds, of which a core does about 1e9 in a second.
 _CHEAP = 1e6  # for one likelihood: a thorough search of a thousand then takes a second

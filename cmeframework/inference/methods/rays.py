@@ -14,7 +14,7 @@ import numpy as np
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import PosteriorProblem
 
-_RUNGS = 12
+_RUNGS = 12  # they reach 50,000 standard deviations
 _FIRST_RUNG, _GROWTH = 2.2, 2.5  # in standard deviations; a normal law has fallen by 15 at the second rung
 _LONG_TAIL, _LONGEST_TAIL = 3.0, 1e6  # a flat prior has 1; more is the far side of the prior, not a pole
 _LONGEST_RISE = 1.5  # of a free variable between two rungs: the cost of a likelihood grows with its rates

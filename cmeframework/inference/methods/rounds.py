@@ -20,7 +20,7 @@ from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces import ParameterSpace
 
 _STANDARD_ERRORS = 2.5  # in a reported error
-_PARTS = 4
+_PARTS = 4  # a power of two, as Sobol's sequence needs
 
 
 @dataclass(frozen=True, eq=False)

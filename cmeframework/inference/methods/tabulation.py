@@ -18,7 +18,7 @@ from cmeframework.tt.interpolation import cross
 # Half the width of the box, the number of splines and the tolerance, from coarse to fine.
 _RESOLUTIONS = ((5.5, 28, 3e-2), (6.5, 56, 2e-2), (7.5, 128, 1e-2), (8.0, 320, 1e-2))
 _MOST_ENTRIES = 40_000  # at one resolution, times the square of the number of parameters
-_CHECKS = 4096
+_CHECKS = 4096  # they cost no likelihood
 _FLAT_BEYOND = 4.0  # the reference density is normal up to this distance along each axis
 _NEGLIGIBLE = 1e-4  # of the mass and the second moments
 _HEADROOM = 1.0  # in the logarithm, over the highest of the points that matter

@@ -13,11 +13,11 @@ from cmeframework.errors import ModelError
 
 Density = Callable[[np.ndarray], np.ndarray]  # from readings to a table of readings × states
 
-_CELLS = (2000, 16_000, 128_000)
-_MOST_ENTRIES = 3e7
+_CELLS = (2000, 16_000, 128_000)  # ever finer grids, until one resolves the density
+_MOST_ENTRIES = 3e7  # 240 MB
 _REACHES = (2, 8, 64, 1024)  # of the range of readings, in units of the largest count
-_MISSING_MASS = 2e-3
-_MOST_MASS_IN_A_CELL = 0.1
+_MISSING_MASS = 2e-3  # simulated data would need a million draws to show it
+_MOST_MASS_IN_A_CELL = 0.1  # a cell is then under a quarter of a standard deviation wide
 
 
 def sample_from_likelihood(

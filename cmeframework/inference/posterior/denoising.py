@@ -15,7 +15,7 @@ from cmeframework.inference.posterior.cubature_density import quadratic_terms
 from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 
-_ANCHORS = 128
+_ANCHORS = 128  # far fewer than the points, so that their noise averages out
 _POINTS_PER_TERM = 25  # within one bandwidth: the fit then keeps under a tenth of the noise
 _DEPTH = 8.0  # below the heavy weights: such points keep their own values, and distort no fit
 _NEWTON_STEPS = 4  # the moments are a few percent off at first

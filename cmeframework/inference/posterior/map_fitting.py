@@ -14,7 +14,7 @@ from cmeframework.spaces.coordinates import CUBE_ROOT, IDENTITY, LOGARITHM, Coor
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.spaces.prior import Prior
 
-_HIGHEST_POWER = 4
+_HIGHEST_POWER = 4  # higher ones swing wildly beyond the points
 _WORTHWHILE = 0.1  # the share of the residual variance that a non-linear term must remove
 
 

@@ -14,7 +14,7 @@ from cmeframework.spaces.coordinates import IDENTITY, LogCoordinate
 from cmeframework.spaces.parameter_space import ParameterSpace
 from cmeframework.spaces.prior import Prior
 
-_EDGES = np.linspace(-4, 4, 97)
+_EDGES = np.linspace(-4, 4, 97)  # in normal scores; finer than a plot shows
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
 
 

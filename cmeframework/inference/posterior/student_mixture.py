@@ -14,7 +14,7 @@ from scipy.special import betaincinv, chdtr, chdtrc, gammaln, ndtri
 
 _BITS = 30  # of a Sobol point
 LARGEST_COUNT = 2**14  # of the points of one component in one draw
-LEAST_COUNT = 8
+LEAST_COUNT = 8  # two for each quarter, from which the error is taken
 _FIRST_STEPS = 10  # of expectation-maximisation, from components that all look alike
 
 

@@ -22,8 +22,8 @@ TIME_KEY = "<time>"  # not an identifier, so no species or parameter has this na
 TIME = sympy.Symbol(TIME_KEY, real=True)
 ZERO, ONE = sympy.S.Zero, sympy.S.One
 LARGEST_EXACT = 2**53
-CACHE_SIZE = 2**16
-_LARGEST_EXPONENT = 64
+CACHE_SIZE = 2**16  # holds the formulas of thousands of reactions
+_LARGEST_EXPONENT = 64  # exact arithmetic on larger powers can take any time
 
 
 class Call(Expr):

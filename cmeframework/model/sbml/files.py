@@ -25,7 +25,7 @@ from cmeframework.model.sbml.markup import check_markup
 _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile)
 _DECLARATION = re.compile(r"<\?xml\s[^>]*\?>")
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml\s[^>]*?encoding\s*=\s*[\"']([-\w.]+)")
-_SNIFFED_BYTES = 16_384
+_SNIFFED_BYTES = 16_384  # room for a long comment before the root element
 _ENCODING_BY_START = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -10,7 +10,7 @@ import libsbml
 from cmeframework.errors import ModelError
 from cmeframework.model.formula.limits import LimitError
 
-_MAX_SHOWN = 100
+_MAX_SHOWN = 100  # nobody mends more by hand
 
 
 class AlreadyRefused(Exception):

@@ -24,8 +24,8 @@ TIME_MODE = -1
 Factors = Mapping[int, np.ndarray]
 Product = tuple[float, Factors]
 
-_MOST_PRODUCTS = 5000
-_ROUND_OFF = 1e-12
+_MOST_PRODUCTS = 5000  # each adds to the rank of the generator
+_ROUND_OFF = 1e-12  # of the largest rate: thousands of roundings of a double
 
 
 @dataclass(frozen=True, eq=False)

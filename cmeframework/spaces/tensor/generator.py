@@ -23,7 +23,7 @@ from cmeframework.spaces.tensor.window import Window
 from cmeframework.tt import banded
 from cmeframework.tt.banded import BandedOperator, bands_of_map
 
-_INSTANTS = (chebyshev.chebpts1(32) + 1) / 2
+_INSTANTS = (chebyshev.chebpts1(32) + 1) / 2  # more than the largest basis in time
 _NEGLIGIBLE_BURSTS = 1e-30  # the square of round-off, since a reading may weigh a tail up by as much again
 
 

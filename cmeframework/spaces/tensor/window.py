@@ -16,9 +16,9 @@ from cmeframework.tt import TensorTrain, cross
 Function = Callable[[Mapping[str, Any]], Any]
 """Takes arrays that broadcast, by name."""
 
-MOST_TABLE_ENTRIES = 2_000_000
-_EXACT = 1e-13
-_CROSS_TOL = 1e-10
+MOST_TABLE_ENTRIES = 2_000_000  # its singular values take about a second
+_EXACT = 1e-13  # round-off
+_CROSS_TOL = 1e-10  # far below any usual tol, and still above the noise of an interpolation
 
 
 @dataclass(frozen=True, eq=False)

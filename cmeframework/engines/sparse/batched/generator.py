@@ -22,7 +22,7 @@ from cmeframework.spaces.state_index import StateIndex
 _MOST_WORK = 3e8  # jumps followed in one kernel call
 _STIFF_TICKS = 20_000  # a lane that needs more in one piece, and more than _STIFF_WORK, is stiff
 _STIFF_WORK = 3e7  # about what implicit steps cost for the points of a chunk, one by one
-_TABLE_ENTRIES = 1 << 20
+_TABLE_ENTRIES = 1 << 20  # 8 MB at a time
 _NO_SUMS = np.empty((0, 0, LANES))
 
 

@@ -14,7 +14,7 @@ from numba import types
 from cmeframework.parallel import Result, on_workers, thread_count, worker_count
 from cmeframework.simd import Vectors, operation
 
-LANES = 8
+LANES = 8  # a row of doubles is then one cache line
 _BLOCK_ROWS = 1 << 14  # keeps a block's vectors in the cache
 _BLOCK_WORK = 1e7  # keeps a thread's task short
 _LEAST_SHARED_WORK = 3e5  # below this, threads cost more than they save

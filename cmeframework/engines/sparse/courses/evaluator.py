@@ -46,7 +46,7 @@ _FIRST_WORKS = (3e7, 2e9, None)  # cheap points tend to fit the readings, so the
 _POINTS_FOR_ONE = 4  # in a batch, so many points follow a jump in the time that one takes alone
 _INTERVAL_WORK = 1e6  # of the Python around one interval of a filter
 _WORK_FACTOR = 30.0  # times the work at the best point, for any other
-_LEAST_SCOUTING_WORK, _LEAST_FILTERING_WORK = 5e7, 2e9
+_LEAST_SCOUTING_WORK, _LEAST_FILTERING_WORK = 5e7, 2e9  # a twentieth of a second, and two seconds
 # Local widening cannot find a route that runs apart from the others for several stages, but a finer filter
 # can. It is run with each of these tolerances, as long as the sets are so small that it is cheap.
 _DEEPENINGS, _DEEPENING_WORK = ((1e-10, 8000), (1e-50, 1500)), 1e8

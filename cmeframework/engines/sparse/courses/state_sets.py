@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from cmeframework.engines.sparse.courses.start import CourseStart
 
 RIM = 30.0  # a projection reaches to states that are needed this many times less than those of its core
-LOOSEST_CUTOFF, DEEPEST_CUTOFF = 1e-3, 1e-290
+LOOSEST_CUTOFF, DEEPEST_CUTOFF = 1e-3, 1e-290  # a looser one saves hardly a term; doubles end at 1e-308
 _MOST_PARTS = 2**16  # each is then so short that the series takes over
 _SEEDING_NEED = 0.3  # the neighbours of states that are needed less are not tried
 _FREE_STATES, _FREE_STATES_PER_STAGE = 1500, 60  # these cost little beside the Python around them
