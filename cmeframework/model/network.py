@@ -79,8 +79,8 @@ class ReactionNetwork:
     switch_times : tuple of float
         The times after 0 at which a propensity jumps or bends, or an event happens. Of a periodic input,
         the first 2,000.
-    switch_parameters : frozenset of str
-        The parameters that move one of those times.
+    switch_parameters, event_time_parameters : frozenset of str
+        The parameters that move one of those times; and that of an event.
     resets : tuple of Reset
         What events do to the counts at times after 0.
     state_events : tuple of StateEvent
@@ -108,6 +108,7 @@ class ReactionNetwork:
     bursts: Mapping[int, BurstLaw]
     switch_times: tuple[float, ...]
     switch_parameters: frozenset[str]
+    event_time_parameters: frozenset[str]
     resets: tuple[Reset, ...]
     state_events: tuple[StateEvent, ...]
     _dynamics: Dynamics
@@ -165,6 +166,7 @@ class ReactionNetwork:
             propensities=dynamics.propensities,
             switch_times=dynamics.switch_times,
             switch_parameters=dynamics.switch_parameters,
+            event_time_parameters=dynamics.timeline.parameters,
             resets=tuple(reset for reset in resets if reset.time > 0),
             state_events=triggered,
             bursts=ReadOnlyDict(

@@ -71,10 +71,10 @@ class ParticleCourse:
     def __init__(self, settings: Settings, names: Sequence[str], readings: Sequence[Reading]) -> None:
         self._settings, self._names, self._readings = settings, tuple(names), tuple(readings)
         network = settings.space.network
-        self._dynamics = SwarmModel(settings.space)
+        self._dynamics = SwarmModel(settings.space, moving=not network.switch_parameters.isdisjoint(names))
         # The estimates of several courses are multiplied, which is unbiased only if they are independent.
         self._seed = (*settings.seed, zlib.crc32(" ".join(x.label for x in readings).encode()))
-        self.is_shared = network.switch_parameters.isdisjoint(names) and not isinstance(settings.initial, str)
+        self.is_shared = not (network.event_time_parameters & {*names} or isinstance(settings.initial, str))
         self._most_particles = settings.max_memory / (_BYTES_PER_COUNT * (len(network.species) + 2))
 
     def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> Evaluations:

@@ -30,10 +30,13 @@ _HOPELESS = 10.0  # a swarm does not set out if the mean path needs this many ti
 
 
 class SwarmModel:
-    """What swarms of one space share: its programs, and the targets of the readings that they have met."""
+    """What swarms of one space share: its programs, and the targets of the readings that they have met.
 
-    def __init__(self, space: StateSpace) -> None:
-        self.space, self.network = space, space.network
+    If the switches are `moving` from swarm to swarm, paths do not stop at them, but cross them by thinning.
+    """
+
+    def __init__(self, space: StateSpace, moving: bool = False) -> None:
+        self.space, self.network, self._moving = space, space.network, moving
         self._models: dict[tuple[Expr, ...], LaneModel] = {}
         self._stretches: dict[tuple[float, float], list[tuple[float, float, LaneModel]]] = {}
         self._targets: dict[Reading, list[Target]] = {}
@@ -46,6 +49,8 @@ class SwarmModel:
 
     def stretches(self, start: float, end: float) -> list[tuple[float, float, LaneModel]]:
         """The spans between the switches, with the model of each."""
+        if self._moving:
+            return [(start, end, self.model(self.network.propensities))]
         if (start, end) not in self._stretches:
             spans = pairwise([start, *self.network.switches_between(start, end), end])
             self._stretches[start, end] = [

@@ -191,3 +191,13 @@ def test_a_dear_guess_does_not_set_the_cost_of_the_search(monkeypatch):
     weights = stats.poisson.pmf(118, counts[:, 0]) @ stats.poisson.pmf(counts, 4 * rates) / rates
     assert posterior.mean()["k"] == pytest.approx(np.average(rates, weights=weights), abs=0.2)
     assert sum(firings) < 3e8  # one round at the cost of the guess would take ten times that
+
+
+@pytest.mark.parametrize("rate", ["piecewise(10, time < k, 40)", "10 + 30 * max(time - k, 0)"])
+def test_an_inferred_switch_time(rate):
+    switches, data = np.array([0.3, 1.0, 1.7, 5.0]), BIRTHS.assign(X=[12, 40, 110])
+    after = np.maximum(data["time"].to_numpy() - switches[:, None], 0)
+    means = 10 * data["time"].to_numpy() + (30 * after if "piecewise" in rate else 15 * after**2)
+    expected = stats.poisson.logpmf([12, 28, 70], np.diff(means, prepend=0)).sum(axis=1)
+    found = estimator(network({"0 -> X": rate})).log_likelihood(data, {"k": switches})
+    assert found == pytest.approx(expected, abs=0.2)
