@@ -48,6 +48,13 @@ def test_stationary_laws_far_into_their_tails():
     assert estimator(telegraph()).log_likelihood(snapshots(), POINTS) == pytest.approx(expected, abs=1e-4)
 
 
+def test_cells_that_are_rarer_than_doubles_go():
+    counts, points = np.array([0, 3, 400]), [[3, 40, 0.5], [5, 1, 9], [2, 2, 300]]
+    data = cme.Snapshots(pd.DataFrame({"time": 0.0, "M": counts}))
+    expected = [log_beta_poisson(counts, *point).sum() for point in points]
+    assert estimator(telegraph()).log_likelihood(data, points) == pytest.approx(expected, abs=1e-4)
+
+
 def test_a_capture_probability_for_each_cell():
     capture = np.linspace(0.1, 0.9, len(COUNTS))
     data = cme.Snapshots(snapshots().frame.assign(capture=capture))

@@ -1,8 +1,5 @@
 """Stationary laws and implicit steps on a banded generator, for a block of points at once.
 
-Elimination runs from the top state down. Each pivot is the sum of the rates that leave its state, so nothing
-is subtracted and the smallest probabilities keep their digits (Grassmann, Taksar and Heyman, 1985).
-
 Time is stepped by the L-stable SDIRK method of order 4 (Hairer and Wanner, Solving Ordinary Differential
 Equations II, table IV.6.5). Each lane has its own time and step, so no result depends on its block.
 
@@ -14,6 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmeframework.engines.sparse.banded.blocks import BLOCK, load, store, zero_rows
+from cmeframework.engines.sparse.banded.elimination import (
+    balance_in_logs,
+    balanced,
+    factorise,
+    margin,
+    stride,
+    substitute,
+)
 from cmeframework.engines.sparse.banded.structure import Band, Scales
 from cmeframework.simulation.lane_machine import result_of
 from cmeframework.simulation.lanes import (
@@ -21,7 +27,6 @@ from cmeframework.simulation.lanes import (
     Lanes,
     anywhere,
     at_most,
-    get,
     larger,
     less,
     put,
@@ -36,19 +41,21 @@ from cmeframework.tt.compiled import kernel
 _GAMMA, _NODES = 0.25, np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1.0])
 _TABLEAU = np.array(
     [
-        [0, 0, 0, 0],
-        [1 / 2, 0, 0, 0],
-        [17 / 50, -1 / 25, 0, 0],
-        [371 / 1360, -137 / 2720, 15 / 544, 0],
-        [25 / 24, -49 / 48, 125 / 16, -85 / 12],
+        [1 / 4, 0, 0, 0, 0],
+        [1 / 2, 1 / 4, 0, 0, 0],
+        [17 / 50, -1 / 25, 1 / 4, 0, 0],
+        [371 / 1360, -137 / 2720, 15 / 544, 1 / 4, 0],
+        [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
     ]
 )
-_ERROR_WEIGHTS = np.array([-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4])
 _STAGES = len(_NODES)
+# Both act on the stages' differences from the law, so that no slope need be kept.
+_KNOWN_WEIGHTS = np.ascontiguousarray(np.tril(-_GAMMA * np.linalg.inv(_TABLEAU), -1))
+_ERROR_WEIGHTS = np.array([-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4]) @ np.linalg.inv(_TABLEAU)
 
 _RESCALE_ABOVE = 1e100
 _HAZE = 1e-120  # added to every state in a step: subnormal numbers are a hundred times slower
-_RIM_SHARE = 8  # the top eighth of a stationary law stands for all that lies beyond it
+_RIM_SHARE = 8
 _TAIL_PER_TOL = 300.0  # the relative error allowed in a step, where the probability is under 1e-5
 _INSIDE = 1e-13  # a rate is taken this far inside a step, on the right side of any switch at its ends
 _UNSEEN_SHARE = 0.25  # of a rate; interval bounds are about this loose at steps that are otherwise right
@@ -68,7 +75,7 @@ class Schedule(NamedTuple):
     start: np.ndarray
     stops: np.ndarray  # increasing, from 0
     outputs: np.ndarray  # each stop's place among the times asked for, or -1
-    rows: np.ndarray  # of a law, to which each state adds
+    rows: np.ndarray  # of a law, to which each state adds; negative for none
     most_steps: int
 
 
@@ -80,42 +87,74 @@ class Laws(NamedTuple):
 
 class _Work(NamedTuple):
     registers: np.ndarray
-    matrix: np.ndarray  # row j × width + down + d: the rate from j to j + d; at d = 0, one over the pivot
-    leaks: np.ndarray
+    matrix: np.ndarray
     scales: np.ndarray  # a row for each stage and term
-    law: np.ndarray  # this and the next have one more row, for the jumps past the top
-    stage: np.ndarray
-    slopes: np.ndarray  # a row for each state and stage
+    vectors: np.ndarray  # the law and then the stages, each with its margins
+    blocked: np.ndarray  # for each of those, the jumps past the top
     largest_shapes: np.ndarray
 
 
 @kernel
 def solve(band: Band, scales: Scales, schedule: Schedule, jobs: Jobs, laws: Laws) -> None:
-    """Fill in the laws, for a number of jobs that is a multiple of `WIDTH`."""
-    size, terms, width = len(schedule.rows), len(scales.is_timed), band.down + band.up + 1
-    work = _Work(
-        np.empty((jobs.registers.shape[1], WIDTH)),
-        np.empty((size * width, WIDTH)),
-        np.empty((size, WIDTH)),
-        np.empty((_STAGES * terms, WIDTH)),
-        np.empty((size + 1, WIDTH)),
-        np.empty((size + 1, WIDTH)),
-        np.empty(((size + 1) * _STAGES, WIDTH)),
-        np.zeros(terms),
-    )
+    """Fill in the laws, for a number of jobs that is a multiple of `BLOCK`."""
+    size, work = len(schedule.rows), _new_work(band, scales, jobs.registers, len(schedule.stops) > 1)
     for jump in range(band.starts[size]):
         work.largest_shapes[band.terms[jump]] = max(work.largest_shapes[band.terms[jump]], band.shapes[jump])
-    next_stops, clocks = np.empty(WIDTH, dtype=np.int64), np.empty((2, WIDTH))
-    for block in range(len(jobs.tols) // WIDTH):
-        for register in range(len(work.registers)):
-            for lane in range(WIDTH):
-                work.registers[register, lane] = jobs.registers[block * WIDTH + lane, register]
+    next_stops, clocks = np.empty(BLOCK, dtype=np.int64), np.empty((3, BLOCK))
+    for block in range(len(jobs.tols) // BLOCK):
+        _take_block(jobs.registers, block, work)
         if len(schedule.start):
-            for j in range(size + 1):
-                put(work.law, j, schedule.start[j])
+            for j in range(size):
+                store(work.vectors, _first(band, 0) + j, schedule.start[j])
+            store(work.blocked, 0, schedule.start[size])
         else:
             _stationary(band, scales, work)
         _follow(band, scales, schedule, jobs, laws, work, block, next_stops, clocks)
+
+
+@kernel
+def log_stationary(band: Band, scales: Scales, registers: np.ndarray) -> np.ndarray:
+    """The logarithms (jobs, states) of stationary laws but for a constant each: slower, and of any depth."""
+    work, logs = _new_work(band, scales, registers, False), np.empty((len(registers), len(band.starts) - 1))
+    for block in range(len(registers) // BLOCK):
+        _take_block(registers, block, work)
+        _evaluate_scales(scales, work, 0, splat(0.0))
+        factorise(band, work.scales, 0, splat(0.0), work.matrix)
+        for lane in range(BLOCK):
+            balance_in_logs(band, work.matrix, lane, logs[block * BLOCK + lane])
+    return logs
+
+
+@kernel
+def rim_states(band: Band) -> int:
+    """So many top states of a stationary law stand for all that lies beyond it."""
+    return max((len(band.starts) - 1) // _RIM_SHARE, band.up, 1)
+
+
+@kernel
+def _new_work(band: Band, scales: Scales, registers: np.ndarray, is_over_time: bool) -> _Work:
+    terms = len(scales.is_timed)
+    return _Work(
+        np.empty((registers.shape[1], WIDTH)),
+        zero_rows((len(band.starts) - 1 + 2 * margin(band)) * stride(band)),
+        zero_rows(_STAGES * terms),
+        zero_rows(_first(band, _STAGES + 1 if is_over_time else 2)),
+        zero_rows(_STAGES + 1),
+        np.zeros(terms),
+    )
+
+
+@inner_kernel
+def _take_block(registers: np.ndarray, block: int, work: _Work) -> None:
+    for register in range(len(work.registers)):
+        for lane in range(WIDTH):
+            work.registers[register, lane] = registers[block * BLOCK + lane % BLOCK, register]
+
+
+@inner_kernel(forceinline=True)
+def _first(band: Band, vector: int) -> int:
+    """The row of its first state."""
+    return margin(band) + vector * (len(band.starts) - 1 + margin(band))
 
 
 @inner_kernel
@@ -126,141 +165,92 @@ def _evaluate_scales(scales: Scales, work: _Work, stage: int, time: Lanes) -> La
     for term in range(len(scales.is_timed)):
         scale = result_of(scales.code, scales.routines[term, 0], work.registers)
         valid *= at_most(0.0, scale) * less(scale, math.inf)
-        put(work.scales, stage * len(scales.is_timed) + term, scale)
+        store(work.scales, stage * len(scales.is_timed) + term, scale)
     return valid
-
-
-@inner_kernel
-def _factorise(band: Band, work: _Work, first_scale: int, leak: Lanes) -> None:
-    """Of leak × I - A."""
-    matrix, size, width = work.matrix, len(work.leaks), band.down + band.up + 1
-    for j in range(size):
-        put(work.leaks, j, leak)
-        for d in range(width):
-            put(matrix, j * width + d, 0.0)
-        for jump in range(band.starts[j], band.starts[j + 1]):
-            if j + band.offsets[jump] < size:
-                row = j * width + band.down + band.offsets[jump]
-                put(
-                    matrix,
-                    row,
-                    get(matrix, row) + band.shapes[jump] * get(work.scales, first_scale + band.terms[jump]),
-                )
-    for j in range(size - 1, -1, -1):
-        centre, reach, own_leak = j * width + band.down, min(band.down, j), get(work.leaks, j)
-        pivot = own_leak
-        for d in range(1, reach + 1):
-            pivot += get(matrix, centre - d)
-        inverse = 1.0 / pivot
-        put(matrix, centre, inverse)
-        for u in range(1, min(band.up, j) + 1):
-            into = centre - u * width + u  # the rate from j - u to j
-            share = get(matrix, into) * inverse
-            put(work.leaks, j - u, get(work.leaks, j - u) + share * own_leak)
-            for d in range(1, reach + 1):
-                put(matrix, into - d, get(matrix, into - d) + share * get(matrix, centre - d))
-
-
-@inner_kernel(forceinline=True)
-def _inflow(band: Band, work: _Work, vector: np.ndarray, j: int) -> Lanes:
-    width, total = band.down + band.up + 1, splat(0.0)
-    for u in range(min(band.up, j), 0, -1):
-        total += get(work.matrix, (j - u) * width + band.down + u) * get(vector, j - u)
-    return total
-
-
-@inner_kernel
-def _substitute(band: Band, work: _Work, vector: np.ndarray, factor: Lanes) -> None:
-    """Solve in place, for `factor` times the vector."""
-    size, width = len(work.leaks), band.down + band.up + 1
-    for j in range(size - 1, 0, -1):
-        centre = j * width + band.down
-        passed = get(vector, j) * get(work.matrix, centre)
-        for d in range(1, min(band.down, j) + 1):
-            put(vector, j - d, get(vector, j - d) + passed * get(work.matrix, centre - d))
-    for j in range(size):
-        total = factor * get(vector, j) + _inflow(band, work, vector, j)
-        put(vector, j, total * get(work.matrix, j * width + band.down))
 
 
 @inner_kernel
 def _stationary(band: Band, scales: Scales, work: _Work) -> None:
     """NaN unless every state leads to the first."""
-    valid, law, factors = _evaluate_scales(scales, work, 0, splat(0.0)), work.law, work.stage
-    size, width = len(work.leaks), band.down + band.up + 1
-    _factorise(band, work, 0, splat(0.0))
-    put(law, 0, where(valid, 1.0, math.nan))
-    put(factors, 0, 1.0)
+    valid, vectors, size = _evaluate_scales(scales, work, 0, splat(0.0)), work.vectors, len(band.starts) - 1
+    law, factors = _first(band, 0), _first(band, 1)
+    factorise(band, work.scales, 0, splat(0.0), work.matrix)
+    store(vectors, law, where(valid, 1.0, math.nan))
+    store(vectors, factors, 1.0)
     # Only the states that the next ones draw on are scaled down at once; the others follow afterwards.
     for j in range(1, size):
-        value = _inflow(band, work, law, j) * get(work.matrix, j * width + band.down)
-        put(law, j, value)
-        put(factors, j, 1.0)
+        value = balanced(band, work.matrix, vectors, law, j)
+        store(vectors, law + j, value)
+        store(vectors, factors + j, 1.0)
         if anywhere(less(_RESCALE_ABOVE, value)):
             factor, first = where(less(_RESCALE_ABOVE, value), 1.0 / value, 1.0), max(j - band.up + 1, 0)
             for i in range(first, j + 1):
-                put(law, i, get(law, i) * factor)
-            put(factors, first, get(factors, first) * factor)
-    factor, total, rim = splat(1.0), splat(0.0), splat(0.0)
+                store(vectors, law + i, load(vectors, law + i) * factor)
+            store(vectors, factors + first, load(vectors, factors + first) * factor)
+    factor, total, rim, edge = splat(1.0), splat(0.0), splat(0.0), size - rim_states(band)
     for j in range(size - 1, -1, -1):
-        put(law, j, get(law, j) * factor)
-        total += get(law, j)
-        factor *= get(factors, j)
-        if j >= size - max(size // _RIM_SHARE, band.up):
+        store(vectors, law + j, load(vectors, law + j) * factor)
+        total += load(vectors, law + j)
+        factor *= load(vectors, factors + j)
+        if j == edge:
             rim = total
-    put(law, size, rim)
-    for j in range(size + 1):
-        put(law, j, get(law, j) / total)
+    store(work.blocked, 0, rim / total)
+    factor = 1.0 / total
+    for j in range(size):
+        store(vectors, law + j, load(vectors, law + j) * factor)
+
+
+@inner_kernel(forceinline=True)
+def _combined(vectors: np.ndarray, row: int, spacing: int, weights: np.ndarray, stages: int) -> Lanes:
+    """The weighted differences of the first stages from the law in `row`."""
+    law, total = load(vectors, row), splat(0.0)
+    for k in range(stages):
+        total += weights[np.uint64(k)] * (load(vectors, row + (k + 1) * spacing) - law)
+    return total
 
 
 @inner_kernel
 def _step(band: Band, scales: Scales, work: _Work, now: Lanes, step: Lanes) -> Lanes:
-    """Leave the new law in `stage`, and the slopes. Returns where the rates are valid."""
-    size, terms, leak = len(work.leaks), len(scales.is_timed), 1.0 / (_GAMMA * step)
-    valid = splat(1.0)
+    """The last stage is the new law. Returns where the rates are valid."""
+    size, terms, leak = len(band.starts) - 1, len(scales.is_timed), 1.0 / (_GAMMA * step)
+    valid, vectors, law = splat(1.0), work.vectors, _first(band, 0)
+    spacing = _first(band, 1) - law
     for i in range(_STAGES):
         valid *= _evaluate_scales(scales, work, i, (now + _NODES[i] * step) * (1 - _INSIDE))
-        has_changed = i == 0
+        has_changed, stage, weights = i == 0, _first(band, i + 1), _KNOWN_WEIGHTS[i]
         for row in range(i * terms, (i + 1) * terms if i else 0):
-            has_changed |= anywhere(get(work.scales, row) - get(work.scales, row - terms))
+            has_changed |= anywhere(load(work.scales, row) - load(work.scales, row - terms))
         if has_changed:
-            _factorise(band, work, i * terms, leak)
-        for j in range(size + 1):
-            known = get(work.law, j) + _HAZE
-            for k in range(i):
-                known += _TABLEAU[i, k] * get(work.slopes, j * _STAGES + k)
-            put(work.stage, j, known)
-            put(work.slopes, j * _STAGES + i, known)
-        _substitute(band, work, work.stage, leak)
-        blocked = splat(0.0)
+            factorise(band, work.scales, i * terms, leak, work.matrix)
+        for j in range(size):
+            known = _combined(vectors, law + j, spacing, weights, i)
+            store(vectors, stage + j, load(vectors, law + j) + _HAZE + known)
+        substitute(band, work.matrix, vectors, stage, leak)
+        flux = splat(0.0)
         for j in range(max(size - band.up, 0), size):
             for jump in range(band.starts[j], band.starts[j + 1]):
                 if j + band.offsets[jump] >= size:
-                    scale = get(work.scales, i * terms + band.terms[jump])
-                    blocked += band.shapes[jump] * scale * get(work.stage, j)
-        put(work.stage, size, get(work.stage, size) + blocked / leak)
-        for j in range(size + 1):
-            row = j * _STAGES + i
-            put(work.slopes, row, (get(work.stage, j) - get(work.slopes, row)) * (1 / _GAMMA))
+                    scale = load(work.scales, i * terms + band.terms[jump])
+                    flux += band.shapes[jump] * scale * load(vectors, stage + j)
+        known = load(work.blocked, 0) + _combined(work.blocked, 0, 1, weights, i)
+        store(work.blocked, i + 1, known + flux / leak)
     return valid
 
 
 @inner_kernel
 def _error(band: Band, work: _Work, step: Lanes, tol: Lanes, floor: Lanes) -> Lanes:
     """Of the last step, over what is allowed. One more solve damps the stiff part of the estimate."""
-    size, errors = len(work.leaks), work.leaks
+    size, vectors = len(band.starts) - 1, work.vectors
+    law, errors, new = _first(band, 0), _first(band, 1), _first(band, _STAGES)
     for j in range(size):
-        error = splat(0.0)
-        for k in range(_STAGES):
-            error += _ERROR_WEIGHTS[k] * get(work.slopes, j * _STAGES + k)
-        put(errors, j, error)
-    _substitute(band, work, errors, 1.0 / (_GAMMA * step))
-    worst, relative = splat(0.0), _TAIL_PER_TOL * tol
+        store(vectors, errors + j, _combined(vectors, law + j, errors - law, _ERROR_WEIGHTS, _STAGES))
+    substitute(band, work.matrix, vectors, errors, 1.0 / (_GAMMA * step))
+    worst, relative = splat(0.0), _TAIL_PER_TOL**2
     for j in range(size):
-        p = larger(larger(get(work.law, j), get(work.stage, j)), 0.0) + floor
-        ratio = get(errors, j) / smaller(tol * root(p), relative * p)
-        worst = larger(worst, larger(ratio, 0.0 - ratio))
-    return worst
+        p = larger(larger(load(vectors, law + j), load(vectors, new + j)), 0.0) + floor
+        error = load(vectors, errors + j)
+        worst = larger(worst, error * error / (p * smaller(relative * p, 1.0)))
+    return root(worst) / tol
 
 
 @inner_kernel
@@ -275,14 +265,14 @@ def _misses_a_change(scales: Scales, work: _Work, now: Lanes, step: Lanes, tol: 
         low, high = splat(math.inf), splat(0.0)
         for i in range(_STAGES):
             low, high = (
-                smaller(low, get(work.scales, i * terms + term)),
-                larger(high, get(work.scales, i * terms + term)),
+                smaller(low, load(work.scales, i * terms + term)),
+                larger(high, load(work.scales, i * terms + term)),
             )
         first = result_of(scales.code, scales.routines[term, 0], work.registers)
         spread = result_of(scales.code, scales.routines[term, 1], work.registers)
         spread += result_of(scales.code, scales.routines[term, 2], work.registers)
-        quarter, half = get(work.scales, term), get(work.scales, 3 * terms + term)
-        kink = first - 3.0 * (quarter - half) - get(work.scales, terms + term)
+        quarter, half = load(work.scales, term), load(work.scales, 3 * terms + term)
+        kink = first - 3.0 * (quarter - half) - load(work.scales, terms + term)
         unseen = larger(larger(kink, 0.0 - kink) - 0.5 * (high - low), 0.0)
         unseen = larger(
             where(less(spread, math.inf), spread - 4.0 * (high - low) - _UNSEEN_SHARE * high, 0.0), unseen
@@ -303,21 +293,16 @@ def _follow(
     next_stops: np.ndarray,
     clocks: np.ndarray,
 ) -> None:
-    """Step each lane from stop to stop. `clocks` holds the lanes' times, and those of their next stops."""
-    size, tol, floor = len(work.leaks), get(jobs.tols, block), get(jobs.floors, block)
-    wanted = splat(schedule.stops[-1] * 1e-4)
-    for lane in range(WIDTH):
+    """Step each lane from stop to stop. `clocks` holds the lanes' times, their next stops, and a mask."""
+    size, tol, floor = len(schedule.rows), load(jobs.tols, block), load(jobs.floors, block)
+    wanted, law, new = splat(schedule.stops[-1] * 1e-4), _first(band, 0), _first(band, _STAGES)
+    for lane in range(BLOCK):
         next_stops[lane], clocks[0, lane], clocks[1, lane] = 0, 0.0, 0.0
     for steps in range(schedule.most_steps):
-        for lane in range(WIDTH):
+        for lane in range(BLOCK):
             if clocks[0, lane] == clocks[1, lane] and next_stops[lane] < len(schedule.stops):
-                _arrive(schedule, laws, work, block * WIDTH + lane, next_stops[lane])
-                laws.steps[block * WIDTH + lane] = steps
-                is_lost = not math.isfinite(work.law[size, lane])
-                next_stops[lane] = len(schedule.stops) if is_lost else next_stops[lane] + 1
-                if next_stops[lane] < len(schedule.stops):
-                    clocks[1, lane] = schedule.stops[next_stops[lane]]
-        now, stop = get(clocks, 0), get(clocks, 1)
+                _arrive(band, schedule, laws, work, block, next_stops, clocks, next_stops[lane], steps)
+        now, stop = load(clocks, 0), load(clocks, 1)
         live = less(now, stop)
         if not anywhere(live):
             return
@@ -327,19 +312,43 @@ def _follow(
         error = _error(band, work, step, tol, floor)
         error = where(_misses_a_change(scales, work, now, step, tol), larger(error, 16.0), error)
         accepted = live * at_most(error, 1.0)
-        for j in range(size + 1):
-            put(work.law, j, where(accepted, get(work.stage, j), get(work.law, j)))
+        for j in range(size):
+            kept = where(accepted, load(work.vectors, new + j), load(work.vectors, law + j))
+            store(work.vectors, law + j, kept)
         failed = live - live * valid * less(error, math.inf)
-        put(work.law, size, where(failed, math.nan, get(work.law, size)))
-        put(clocks, 0, where(larger(failed, accepted * arrives), stop, where(accepted, now + step, now)))
+        blocked = where(accepted, load(work.blocked, _STAGES), load(work.blocked, 0))
+        store(work.blocked, 0, where(failed, math.nan, blocked))
+        store(clocks, 0, where(larger(failed, accepted * arrives), stop, where(accepted, now + step, now)))
         proposed = step * smaller(larger(0.85 / root(root(error)), 0.1), 4.0)
         wanted = where(accepted * arrives, larger(proposed, smaller(wanted, 4.0 * step)), proposed)
 
 
 @inner_kernel
-def _arrive(schedule: Schedule, laws: Laws, work: _Work, job: int, stop: int) -> None:
-    time = schedule.outputs[stop]
-    if time >= 0:
-        for j in range(len(schedule.rows)):
-            laws.probabilities[time, schedule.rows[j], job] += work.law[j, job % WIDTH]
-        laws.missing[time, job] = abs(work.law[len(schedule.rows), job % WIDTH])
+def _arrive(
+    band: Band,
+    schedule: Schedule,
+    laws: Laws,
+    work: _Work,
+    block: int,
+    next_stops: np.ndarray,
+    clocks: np.ndarray,
+    stop: int,
+    steps: int,
+) -> None:
+    """Give out the laws of all lanes that are at this stop, and send them on."""
+    time, (_, rows, jobs) = schedule.outputs[stop], laws.probabilities.shape
+    for lane in range(BLOCK):
+        clocks[2, lane] = clocks[0, lane] == clocks[1, lane] and next_stops[lane] == stop
+        if clocks[2, lane]:
+            laws.steps[block * BLOCK + lane] = steps
+            if time >= 0:
+                laws.missing[time, block * BLOCK + lane] = abs(work.blocked[0, lane])
+            next_stops[lane] = stop + 1 if math.isfinite(work.blocked[0, lane]) else len(schedule.stops)
+            if next_stops[lane] < len(schedule.stops):
+                clocks[1, lane] = schedule.stops[stop + 1]
+    is_there = load(clocks, 2) * less(load(work.blocked, 0), math.inf)
+    for j in range(len(schedule.rows) if time >= 0 else 0):
+        if schedule.rows[j] >= 0:
+            row = (time * rows + schedule.rows[j]) * (jobs // BLOCK) + block
+            added = where(is_there, load(work.vectors, _first(band, 0) + j), 0.0)
+            store(laws.probabilities, row, load(laws.probabilities, row) + added)

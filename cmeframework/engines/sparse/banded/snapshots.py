@@ -1,8 +1,8 @@
 """The likelihood of snapshots by banded solves, whose cost does not grow with stiffness.
 
-Each point gets more levels until little probability meets the top. Over time it is solved at two tolerances,
-whose difference gives the error. A point whose law lies far above the cells is not followed there: a top that
-reflects only makes low counts likelier, so it is dismissed once it is hopeless under two different tops.
+Each point gets more levels until little probability meets the top. Over time it is solved at several
+tolerances, whose differences give the error. A point whose law lies far above the cells is not followed: a
+top that reflects only makes low counts likelier, so it is dismissed once it is hopeless under two tops.
 """
 
 from __future__ import annotations
@@ -13,38 +13,45 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import log_softmax, logsumexp
 
 from cmeframework.engines.protocol import Settings
 from cmeframework.engines.saving import Saved
 from cmeframework.engines.snapshots.batch import Batch
 from cmeframework.engines.snapshots.cells import Cells
 from cmeframework.engines.snapshots.weighing import Weighed, Weighing
-from cmeframework.engines.sparse.banded.kernels import Jobs, Laws, Schedule, solve
+from cmeframework.engines.sparse.banded.blocks import BLOCK
+from cmeframework.engines.sparse.banded.kernels import Jobs, Laws, Schedule, log_stationary, rim_states, solve
 from cmeframework.engines.sparse.banded.structure import Band, LevelsAndPhases, Scales
 from cmeframework.engines.sparse.batched.start import FixedStart
 from cmeframework.errors import SolverError
 from cmeframework.model import formula
 from cmeframework.parallel import on_workers, thread_count
-from cmeframework.simulation.lanes import WIDTH
 from cmeframework.spaces.state_index import StateIndex
 
 _GROWTH = 1.5  # of the levels, from one box to the next
+_GROWTH_OVER_TIME = 1.2  # where a solve costs far more than a new box
 _LOOSEST_TOL, _TIGHTENING = 1e-3, 8.0  # the error of a solve falls in proportion to its tolerance
 _FINEST_GRADE = 7  # a tolerance of 5e-10, near which round-off takes over
-_LEAST_GRADE_ALONE = 3  # outside a fit: from here on, errors fall as regularly as their estimate assumes
+_LEAST_GRADE_ALONE = 2.0  # outside a fit: from here on, errors fall as regularly as their estimate assumes
+# The grades by which the checking solves are coarser. Loose steps can agree by chance, which in a fit moves
+# one value of many. A value that stands alone has three checks, in lanes that would be idle.
+_CHECKS, _CHECKS_ALONE = (1.0,), (0.5, 0.75, 1.0)
+_AIM = 0.6  # of the error allowed, for the next solve
 _STENCIL_GRADES = 2  # finer than needed, since the steps of neighbouring points differ
-_ERROR_SHARE = 0.3  # of the difference from the coarser solve: twice the seventh that the tightening leaves
+_CAUTION = 2.0  # on the error that the difference from a coarser solve implies
 _START_DEPTH = 1e-40  # left out of a random start
 _SHALLOWEST, _DEEPEST = 1e-9, 1e-290  # probabilities to which a solve is accurate
 _DEEPEST_OVER_TIME = 1e-60  # steps grow with the logarithm, and a series of positive terms is then cheaper
+_DEPTH_MARGIN = 1e4  # a deeper solve takes few more steps, and too shallow a one is lost
 _MOST_STEPS = 20_000
-_MOST_STATES = 2**17  # 16 lanes of their band outgrow every cache
+_MOST_STATES = 2**17  # 8 lanes of their band outgrow every cache
 _USUAL_SHARE = 0.85  # of the points that matter are served at the first attempt
 _FEW_PHASES = 4  # a step then costs about as much as fifty terms of a series
 _MOST_ROUNDS = 60
 _UNKNOWN_LOSS = 1.0  # a point is dismissed only so far below the floor that this error is allowed
 _TASKS_AT_ONCE = 8  # bounds the memory of their laws
-_JOBS_PER_TASK, _ENTRIES_PER_TASK = 32 * WIDTH, 2**21
+_JOBS_PER_TASK, _ENTRIES_PER_TASK = 32 * BLOCK, 2**21
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,7 @@ class _Efforts:
     floors: np.ndarray
     reflected: np.ndarray  # the log-likelihood under the last top, if probability met it
     enough: np.ndarray  # rows of the box, grade and depth that would probably have served
+    is_deep: np.ndarray  # whether a cell is too rare for doubles
 
 
 class BandedSnapshots:
@@ -92,10 +100,11 @@ class BandedSnapshots:
         grade = grade if batch.is_focused else max(grade, _LEAST_GRADE_ALONE)
         efforts = _Efforts(
             np.full(count, max(int(box), self._least_box)),
-            np.full(count, min(int(grade) + _STENCIL_GRADES * batch.is_stencil, _FINEST_GRADE)),
+            np.full(count, min(grade + _STENCIL_GRADES * batch.is_stencil, _FINEST_GRADE), dtype=float),
             np.full(count, floor),
             np.full(count, np.nan),
             np.zeros((count, 3)),
+            np.zeros(count, dtype=bool),
         )
         is_waiting = batch.is_open.copy()
         for _ in range(_MOST_ROUNDS):
@@ -107,6 +116,8 @@ class BandedSnapshots:
             if batch.is_stencil:
                 efforts.boxes[:], efforts.grades[:] = efforts.boxes.max(), efforts.grades.max()
                 efforts.floors[:] = efforts.floors.min()
+        if not (self._is_over_time or self._start):
+            self._serve_in_logs(batch, np.flatnonzero(batch.is_open & efforts.is_deep), efforts.boxes)
         good = given[~batch.is_open[given] & (batch.logs[given] >= batch.floor)]
         if len(good) and not batch.is_stencil:
             box, grade, depth = np.quantile(efforts.enough[good], _USUAL_SHARE, axis=0, method="higher")
@@ -135,7 +146,7 @@ class BandedSnapshots:
     def _least_box(self) -> int:
         """It holds the start, and the counts that explain the cells unless those depend on the point."""
         assert self._structure is not None
-        start = _box_above(self._start.states[:, self._structure.level].max() if self._start else 0)
+        start = self._box_above(self._start.states[:, self._structure.level].max() if self._start else 0)
         is_fixed = self._read_level is not None and not any(group.parameters for group in self._cells.groups)
         return max(start, self._box_of_cells({})) if is_fixed else start
 
@@ -146,8 +157,16 @@ class BandedSnapshots:
         name = self._settings.space.network.species[self._structure.level]
         return self._cells.species.index(name) if name in self._cells.species else None
 
+    @property
+    def _growth(self) -> float:
+        return _GROWTH_OVER_TIME if self._is_over_time else _GROWTH
+
+    def _box_above(self, count: float) -> int:
+        """The least box with some room above a count."""
+        return math.ceil(math.log(1.25 * count + 16, self._growth))
+
     def _box_of_cells(self, values: Mapping[str, float]) -> int:
-        return _box_above(self._cells.likeliest_counts(values)[:, self._read_level].max())
+        return self._box_above(self._cells.likeliest_counts(values)[:, self._read_level].max())
 
     def _dismiss(self, batch: Batch, rows: np.ndarray, box: int, now: np.ndarray, before: np.ndarray) -> None:
         """Points that are hopeless under this top and the last, both above the cells, and no better now."""
@@ -160,7 +179,7 @@ class BandedSnapshots:
     def _box(self, number: int) -> _Box | None:
         assert self._structure is not None
         if number not in self._boxes:
-            levels = math.ceil(_GROWTH**number)
+            levels = math.ceil(self._growth**number)
             band = self._structure.band(levels) if levels * self._structure.phases <= _MOST_STATES else None
             self._boxes[number] = band and self._new_box(self._structure, band, levels)
         return self._boxes[number]
@@ -169,7 +188,11 @@ class BandedSnapshots:
         network, times, states = self._settings.space.network, self._cells.times, structure.states(levels)
         counts = states[:, [network.species.index(name) for name in self._cells.species]]
         index, start = StateIndex(counts[:0]), np.zeros(len(states) + 1 if self._start else 0)
-        rows = index.add(counts).astype(np.int64)
+        if all(x.is_exact and len(x.factors) == len(self._cells.species) for x in self._cells.groups):
+            index.add(self._cells.likeliest_counts({}))  # no other count is looked at
+            rows = index.find(counts).astype(np.int64)
+        else:
+            rows = index.add(counts).astype(np.int64)
         if self._start:
             start[structure.places(self._start.states)] = self._start.probabilities
             start[-1] = _START_DEPTH * (self._settings.initial is not None)
@@ -193,17 +216,8 @@ class BandedSnapshots:
         points, grades = batch.points[rows], efforts.grades[rows]
         floors = efforts.floors[rows] if self._is_over_time else np.full(len(rows), _DEEPEST)
         if self._is_over_time:
-            tols = _LOOSEST_TOL / _TIGHTENING ** np.concatenate([grades, grades - 1.0])
-            both, missing, steps = self._solved(box, np.tile(points, (2, 1)), tols, np.tile(floors, 2))
-            resolved = np.logaddexp(both.logs, both.peaks + np.log(np.tile(floors, 2)))
-            fine, coarse = np.split(resolved, 2, axis=1)
-            errors = _ERROR_SHARE * np.hypot(
-                batch.total(fine - coarse), np.sqrt(batch.total((fine - coarse) ** 2))
-            )
-            # Loose steps can agree by chance. A value that stands alone is worth one more solve.
-            errors = errors if batch.is_focused else errors / _ERROR_SHARE
-            weighed = Weighed(both.logs[:, : len(rows)], both.peaks[:, : len(rows)])
-            missing = missing[:, : len(rows)] + 0 * missing[:, len(rows) :]  # NaN if either has failed
+            checks = _CHECKS if batch.is_focused else _CHECKS_ALONE
+            weighed, missing, steps, fine, errors = self._checked(box, batch, rows, grades, floors, checks)
         else:
             weighed, missing, steps = self._solved(box, points, floors, floors)
             fine, errors = np.maximum(weighed.logs, weighed.peaks + math.log(_DEEPEST)), np.zeros(len(rows))
@@ -219,23 +233,72 @@ class BandedSnapshots:
         if batch.is_focused and self._read_level is not None:
             self._dismiss(batch, rows, efforts.boxes[rows[0]], reflected, efforts.reflected[rows])
         is_rough = errors > batch.tolerances(rows) / 2
+        with np.errstate(divide="ignore"):
+            finer = np.log(errors / batch.tolerances(rows) / _AIM) / math.log(_TIGHTENING)
         is_shallow = (floors > needed / 3) & self._is_over_time
         # A tail's logarithm grows at least in proportion to the levels, and at most as their square.
-        is_roomy = (missing.max(axis=0) < needed ** (_GROWTH**1.5)) & (efforts.boxes[rows] > self._least_box)
-        is_fine = 2 * _TIGHTENING * errors < batch.tolerances(rows)
+        is_roomy = (missing.max(axis=0) < needed ** (self._growth**1.5)) & (
+            efforts.boxes[rows] > self._least_box
+        )
         depths = np.clip(
-            math.log(100) - batch.depths[rows], -math.log(_SHALLOWEST), -math.log(_DEEPEST_OVER_TIME) - 1
+            math.log(_DEPTH_MARGIN) - batch.depths[rows],
+            -math.log(_SHALLOWEST),
+            -math.log(_DEEPEST_OVER_TIME) - 1,
         )
         efforts.enough[rows] = np.column_stack(
-            [efforts.boxes[rows] - is_roomy, grades - is_fine, np.nan_to_num(depths)]
+            [efforts.boxes[rows] - is_roomy, grades + np.fmax(finer, -1) / 2, np.nan_to_num(depths)]
         )
-        efforts.reflected[rows] = reflected
-        efforts.boxes[rows] += is_cramped & batch.is_open[rows]
-        efforts.grades[rows] += is_rough & ~is_cramped & batch.is_open[rows]
-        efforts.floors[rows] = np.where(is_shallow & batch.is_open[rows], needed / 30, efforts.floors[rows])
+        efforts.reflected[rows], efforts.is_deep[rows] = reflected, (needed < 3 * _DEEPEST) & ~has_failed
+        # Far too small a box grows as fast as a stationary one.
+        leap = np.where(missing.max(axis=0) > np.sqrt(needed), round(math.log(_GROWTH, self._growth)), 1)
+        efforts.boxes[rows] += leap * (is_cramped & batch.is_open[rows])
+        is_refined = is_rough & ~is_cramped & batch.is_open[rows]
+        efforts.grades[rows] += np.where(is_refined, np.clip(finer + 0.1, 0.25, 2), 0)
+        efforts.floors[rows] = np.where(
+            is_shallow & batch.is_open[rows], needed / _DEPTH_MARGIN, efforts.floors[rows]
+        )
         can_improve = is_cramped | is_rough | is_shallow | batch.is_stencil
         is_in_range = (efforts.grades[rows] <= _FINEST_GRADE) & (efforts.floors[rows] > _DEEPEST_OVER_TIME)
         return can_improve & is_in_range & ~has_failed
+
+    def _serve_in_logs(self, batch: Batch, rows: np.ndarray, boxes: np.ndarray) -> None:
+        """Stationary laws, for points under which some cell is rarer than doubles go."""
+        assert self._structure is not None
+        while len(rows) and (box := self._box(number := boxes[rows].min())):
+            some = rows if batch.is_stencil else batch.best_first(rows[boxes[rows] == number])[:BLOCK]
+            points, places = batch.points[some], box.schedule.rows
+            padded = np.resize(points, (BLOCK * math.ceil(len(some) / BLOCK), len(self._names)))
+            registers = self._structure.registers(dict(zip(self._names, padded.T, strict=True)), len(padded))
+            logs = log_softmax(
+                log_stationary(box.band, self._structure.scales, registers)[: len(some)], axis=1
+            )
+            laws = np.full((box.rows, len(some)), -np.inf)
+            np.logaddexp.at(laws, places[places >= 0], logs.T[places >= 0])
+            weighed = box.weighing([laws], points, are_logs=True)
+            batch.offer(some, weighed, logsumexp(logs[:, -rim_states(box.band) :], axis=1))
+            boxes[some] = number + 1
+            rows = np.setdiff1d(rows[batch.is_open[rows]], some[~np.isfinite(weighed.logs).all(axis=0)])
+
+    def _checked(
+        self,
+        box: _Box,
+        batch: Batch,
+        rows: np.ndarray,
+        grades: np.ndarray,
+        floors: np.ndarray,
+        checks: Sequence[float],
+    ) -> tuple[Weighed, np.ndarray, float, np.ndarray, np.ndarray]:
+        """As `_solved`; then the cells' logarithms as far as resolved, and the errors of the steps."""
+        solves, looser = len(checks) + 1, _TIGHTENING ** np.array([0, *checks])
+        tols, floors = np.outer(looser, _LOOSEST_TOL / _TIGHTENING**grades).ravel(), np.tile(floors, solves)
+        found, missing, steps = self._solved(box, np.tile(batch.points[rows], (solves, 1)), tols, floors)
+        fine, *coarser = np.split(np.logaddexp(found.logs, found.peaks + np.log(floors)), solves, axis=1)
+        gaps = [np.hypot(batch.total(fine - x), np.sqrt(batch.total((fine - x) ** 2))) for x in coarser]
+        errors = _CAUTION * np.max(gaps / (looser[1:, None] - 1), axis=0)
+        missing = missing[:, : len(rows)] + 0 * sum(
+            np.split(missing, solves, axis=1)
+        )  # NaN if any has failed
+        return Weighed(*(x[:, : len(rows)] for x in found)), missing, steps, fine, errors
 
     def _solved(
         self, box: _Box, points: np.ndarray, tols: np.ndarray, floors: np.ndarray
@@ -247,7 +310,7 @@ class BandedSnapshots:
         most = _ENTRIES_PER_TASK // (box.rows * len(self._cells.times))
         if self._is_over_time:
             most = min(most, _JOBS_PER_TASK, math.ceil(len(points) / threads))
-        size = WIDTH * max(math.ceil(most / WIDTH), 1)
+        size = BLOCK * max(math.ceil(most / BLOCK), 1)
         parts = [slice(k, k + size) for k in range(0, len(points), size)]
         task = partial(_laws, box.band, self._structure.scales, box.schedule, box.rows)
         weighed, missing, steps = [], [], []
@@ -255,23 +318,16 @@ class BandedSnapshots:
             some = parts[first : first + _TASKS_AT_ONCE]
             done = on_workers(task, [Jobs(registers[x], tols[x], floors[x]) for x in some], threads)
             for part, laws in zip(some, done, strict=True):
-                weighed.append(
-                    box.weighing(list(np.nan_to_num(laws.probabilities, copy=False)), points[part])
-                )
+                weighed.append(box.weighing(list(laws.probabilities), points[part]))
                 missing.append(laws.missing)
                 steps.append(laws.steps)
         joined = Weighed(*map(np.hstack, zip(*weighed, strict=True)))
         return joined, np.hstack(missing), float(np.concatenate(steps).mean())
 
 
-def _box_above(count: float) -> int:
-    """The least box with some room above a count."""
-    return math.ceil(math.log(1.25 * count + 16, _GROWTH))
-
-
 def _laws(band: Band, scales: Scales, schedule: Schedule, rows: int, jobs: Jobs) -> Laws:
     count, times = len(jobs.tols), int(schedule.outputs.max()) + 1
-    padded = np.minimum(np.arange(WIDTH * math.ceil(count / WIDTH)), count - 1)
+    padded = np.minimum(np.arange(BLOCK * math.ceil(count / BLOCK)), count - 1)
     laws = Laws(
         np.zeros((times, rows, len(padded))), np.full((times, len(padded)), np.nan), np.zeros(len(padded))
     )
