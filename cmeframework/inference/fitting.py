@@ -125,7 +125,7 @@ class Fitting:
     def _exact_fit(
         self, problem: PosteriorProblem, allowed: Sequence[str], source: Any, journal: Checkpoint | None
     ) -> tuple[str, Fit]:
-        if len(allowed) > 1 and not carries_parameters(source.engine):
+        if (len(allowed) > 1 or allowed[0] == "cubature") and not carries_parameters(source.engine):
             # The first likelihoods may change the engine, on which the best method depends.
             problem = replace(problem, start=one_blas_thread(possible_start)(problem))
         methods = ranked(allowed, problem, source.engine)
@@ -210,6 +210,8 @@ class Fitting:
             return [np.nan, *focused.works[: len(batch_sizes)]][-1]
 
         def fresh(points: np.ndarray) -> np.ndarray:
+            if not likelihood.all_courses and self.integrator.engine == "auto":
+                return self.likelihood(data)(points)  # the solvers of snapshots begin at the points
             tol = self.integrator.settings.tol
             if likelihood.courses:
                 tol = max(tol, _CHECKING_TOL / len(likelihood.courses))

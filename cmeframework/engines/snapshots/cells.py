@@ -74,6 +74,14 @@ class CellGroup:
         )
         return cls(time, np.ones(len(counts)), factors, partial(_exact_reading, time, species, counts))
 
+    @classmethod
+    def of_ranges(cls, time: float, species: str, tops: np.ndarray, weights: np.ndarray) -> CellGroup:
+        """A cell for each range of counts: up to each of the increasing `tops`, and beyond the last."""
+        factor = CellFactor(
+            (species,), (), partial(_log_in_range, species, tops, np.arange(len(weights))[:, None])
+        )
+        return cls(time, weights, (factor,), partial(_range_reading, time, species, tops))
+
     @property
     def is_exact(self) -> bool:
         return all(factor.exact is not None for factor in self.factors)
@@ -133,6 +141,16 @@ class Cells:
 
 def _log_equal(name: str, count: Any, arrays: Mapping[str, Any]) -> np.ndarray:
     return np.where(arrays[name] == count, 0.0, -np.inf)
+
+
+def _log_in_range(name: str, tops: np.ndarray, ranges: Any, arrays: Mapping[str, Any]) -> np.ndarray:
+    return np.where(np.searchsorted(tops, arrays[name]) == ranges, 0.0, -np.inf)
+
+
+def _range_reading(time: float, name: str, tops: np.ndarray, cell: int) -> Reading:
+    return Reading(
+        time, (Factor((name,), (), partial(_log_in_range, name, tops, cell)),), f"a range of {name}"
+    )
 
 
 def _exact_reading(time: float, species: Sequence[str], counts: np.ndarray, cell: int) -> Reading:

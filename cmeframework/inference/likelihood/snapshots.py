@@ -58,7 +58,7 @@ def _groups(table: Table, parts: Sequence[Observed]) -> Iterator[CellGroup]:
     for kind in np.unique(kinds):
         alike = np.flatnonzero(kinds[firsts] == kind)
         own = [part for part in parts if part.measured[measured[firsts[alike[0]]]]]
-        pieces = 1 if all(map(_is_exact, own)) else len(alike) // _CELLS_AT_ONCE + 1
+        pieces = 1 if all(map(is_exact, own)) else len(alike) // _CELLS_AT_ONCE + 1
         for some in np.array_split(alike, pieces):
             rows = measured[firsts[some]]
             factors = tuple(_factor(table, part, rows) for part in own)
@@ -74,14 +74,14 @@ def _numbered(columns: Sequence[np.ndarray], rows: np.ndarray, codes: Any = 0) -
     return codes
 
 
-def _is_exact(part: Observed) -> bool:
+def is_exact(part: Observed) -> bool:
     model = part.observer.model
     return type(model) is ExactObservation and tuple(model.species) == part.observer.species
 
 
 def _factor(table: Table, part: Observed, rows: np.ndarray) -> CellFactor:
     observer = part.observer
-    exact = part.columns[observer.species[0]][rows].astype(np.int64) if _is_exact(part) else None
+    exact = part.columns[observer.species[0]][rows].astype(np.int64) if is_exact(part) else None
     return CellFactor(observer.species, observer.parameters, partial(_logs, table, part, rows), exact)
 
 

@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from cmeframework.arguments import checked_count
 from cmeframework.engines.registry import carries_parameters
 from cmeframework.errors import CMEWarning, ModelError, SolverError, suggestion
-from cmeframework.inference.methods.cubature import usual_evaluations
+from cmeframework.inference.methods.cubature import MOST_EVALUATIONS, usual_evaluations
 from cmeframework.inference.methods.interface import Fit, PosteriorProblem
 from cmeframework.inference.methods.last_check import last_check, mass_at_poles, quietly, unaffordable_weight
 from cmeframework.inference.methods.noisy_cubature import fit_noisy_cubature
 from cmeframework.inference.methods.peaks import explore
 from cmeframework.inference.methods.record import Record
+from cmeframework.inference.methods.slices import fit_slices, suits_slices
 from cmeframework.tt.threads import one_blas_thread
 
 # Each module has a function `fit_<name>`, and is imported on first use.
@@ -88,6 +90,8 @@ def first_good_fit(
     methods: Sequence[str], problem: PosteriorProblem, seed: int, options: Mapping[str, Any]
 ) -> tuple[str, Fit]:
     """Run the methods in turn until one does well. Returns the best, with the others' fate in its stats."""
+    if "cubature" in methods[:2] and (sliced := _sliced_fit(problem, seed, options)):
+        return "cubature", sliced
     fits: dict[str, Fit] = {}
     ranks: dict[str, tuple[bool, float]] = {}
     outcomes: dict[str, str] = {}
@@ -126,6 +130,24 @@ def noisy_fit(problem: PosteriorProblem, seed: int, options: Mapping[str, Any]) 
     own = {name: value for name, value in options.items() if name == "max_evaluations"}
     fit = fit_noisy_cubature(replace(problem, log_likelihood=record), np.random.default_rng(seed), **own)
     return "cubature", replace(fit, doubts=fit.doubts + unaffordable_weight(problem, record))
+
+
+def _sliced_fit(problem: PosteriorProblem, seed: int, options: Mapping[str, Any]) -> Fit | None:
+    """The cubature that needs no search, if it suits the problem and leaves no doubt."""
+    if not suits_slices(problem):
+        return None
+    record = Record(problem.log_likelihood, len(problem.space))
+    budget = checked_count("max_evaluations", options.get("max_evaluations", MOST_EVALUATIONS))
+    try:
+        fit = fit_slices(replace(problem, log_likelihood=record), np.random.default_rng(seed), budget)
+    except (ModelError, SolverError):  # the prior reaches values at which the model breaks down
+        return None
+    if fit is None or unaffordable_weight(problem, record):
+        return None
+    # The tree has looked all over the prior, and knows the tails better than the check's rule of thumb.
+    if (objection := last_check(problem, fit, record)) and objection.about_values:
+        return None
+    return replace(fit, stats={**fit.stats, "abandoned": {}})
 
 
 def _has_failed_search(outcomes: Mapping[str, str], problem: PosteriorProblem) -> bool:

@@ -27,6 +27,8 @@ from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 
+MOST_EVALUATIONS = 100_000
+
 _GOOD_FIT = 0.5  # the effective share of a round's points at which more components no longer pay
 _POOR_FIT = 0.2  # below this, weights are too uneven to show their own error
 _MOST_PILOTS = 12  # the mixture can double its extent in each
@@ -45,7 +47,7 @@ def usual_evaluations(dimension: int) -> int:
 
 
 def fit_cubature(
-    problem: PosteriorProblem, rng: np.random.Generator, *, max_evaluations: int = 100_000
+    problem: PosteriorProblem, rng: np.random.Generator, *, max_evaluations: int = MOST_EVALUATIONS
 ) -> Fit:
     """Integrate until the accuracy aimed at is reached, or about `max_evaluations` likelihoods are spent."""
     checked_count("max_evaluations", max_evaluations)

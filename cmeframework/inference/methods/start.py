@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ def first_guess(space: ParameterSpace, values: Mapping[str, float]) -> np.ndarra
     return np.array([_guess(prior, values.get(prior.name, np.nan)) for prior in space.priors])
 
 
+@lru_cache(maxsize=1024)  # quantiles are slow, and thousands of genes ask the same
 def _guess(prior: Prior, value: float) -> float:
     lowest, low, below, median, above, high = prior.quantile([1e-9, 1e-3, 0.16, 0.5, 0.84, 1 - 1e-3])
     if prior.lower >= 0 and above > _INFORMATIVE * below:

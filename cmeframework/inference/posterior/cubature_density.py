@@ -45,7 +45,6 @@ class CubatureDensity(Density):
     ) -> None:
         self.space, self._proposal, self._variables = space, proposal, FreeVariables(space, straight=True)
         self._points, self._log_likelihoods, self._log_weights = points, log_likelihoods, log_weights
-        self._log_evidence = WeightedSample.weighted(points, log_weights).log_mean_weight
 
     @cached_property
     def weighted_sample(self) -> WeightedSample:
@@ -82,7 +81,7 @@ class CubatureDensity(Density):
         sample, kept = self.weighted_sample, np.flatnonzero(self._log_weights > -np.inf)
         if len(kept) <= (size := _COMPACT_POINTS * len(self.space)):
             return self
-        values = np.hstack([sample.points, self._variables(sample.points)])
+        values = np.hstack([sample.points, FreeVariables(self.space, straight=True)(sample.points)])
         centred = values - sample.weights @ values
         scores = centred / np.sqrt(sample.weights @ centred**2 + 1e-300)
         chances = sample.weights * (1 + (scores**2).max(axis=1) / 4)  # the tails hold the variance
@@ -96,9 +95,7 @@ class CubatureDensity(Density):
         ]
         weights *= np.maximum(1 + features @ shifts, 0.05)
         log_weights = np.log(weights / weights.sum() * len(rows)) + self._log_evidence
-        return CubatureDensity(
-            self.space, self._proposal, sample.points[rows], self._log_likelihoods[kept[rows]], log_weights
-        )
+        return self._at(sample.points[rows], self._log_likelihoods[kept[rows]], log_weights)
 
     def to_archive(self) -> Stored:
         arrays = {name: getattr(self, f"_{name}") for name in ("points", "log_likelihoods", "log_weights")}
@@ -111,12 +108,25 @@ class CubatureDensity(Density):
         proposal = StudentMixture(arrays["shares"], arrays["centres"], arrays["scales"])
         return cls(space, proposal, arrays["points"], arrays["log_likelihoods"], arrays["log_weights"])
 
+    def _at(
+        self, points: np.ndarray, log_likelihoods: np.ndarray, log_weights: np.ndarray
+    ) -> CubatureDensity:
+        return CubatureDensity(self.space, self._proposal, points, log_likelihoods, log_weights)
+
+    @cached_property
+    def _log_evidence(self) -> float:
+        return WeightedSample.weighted(self._points, self._log_weights).log_mean_weight
+
+    @cached_property
+    def _highest_weight(self) -> float:
+        return float(self._log_weights.max())
+
     def _log_free_density(self, free: np.ndarray) -> np.ndarray:
         points = self._variables.inverse(free)
         logs = self.space.log_prior(points) + self._variables.log_slopes(free).sum(axis=1)
         logs += self._interpolant(self._variables(points))
         # Far from all points, nothing else keeps a quadratic from rising.
-        ceiling = self._proposal.log_density(free) + self._log_weights.max() + 1
+        ceiling = self._proposal.log_density(free) + self._highest_weight + 1
         return np.minimum(logs, ceiling) - self._log_evidence
 
     @cached_property

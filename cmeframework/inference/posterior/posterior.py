@@ -21,6 +21,7 @@ from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.density import Density, Stored
 from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
 from cmeframework.inference.posterior.mapped_density import MappedDensity
+from cmeframework.inference.posterior.sliced_density import SlicedDensity
 from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.inference.posterior.summary import derived_summary, summary_levels, summary_table
 from cmeframework.spaces.parameter_space import ParameterSpace
@@ -30,9 +31,9 @@ from cmeframework.views import html_view
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
 
-_KIND, _VERSION = "posterior", 2  # version 2 adds the form "cubature"
+_KIND, _VERSION = "posterior", 2  # version 2 adds the forms "cubature" and "sliced"
 _FORMS: dict[str, type[Density]] = {
-    form.form: form for form in (SplineDensity, MappedDensity, ChainDensity, CubatureDensity)
+    form.form: form for form in (SplineDensity, MappedDensity, ChainDensity, CubatureDensity, SlicedDensity)
 }
 _PLAIN_FIELDS = ("log_evidence", "method", "engine", "seed", "stats", "settings")
 

@@ -87,7 +87,7 @@ class StudentMixture:
         dimension, owners = self.centres.shape[1], np.repeat(np.arange(len(counts)), counts)
         ranks = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
         shifts = rng.integers(2**_BITS, size=(len(counts), dimension))
-        return self._placed(owners, ndtri(((_sobol(dimension)[ranks] ^ shifts[owners]) + 0.5) / 2**_BITS))
+        return self._placed(owners, ndtri(shifted_sobol(ranks, shifts[owners])))
 
     def random(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Independent draws."""
@@ -158,6 +158,11 @@ class StudentMixture:
         for _ in range(power - 1):
             terms *= closeness
         return terms, closeness
+
+
+def shifted_sobol(ranks: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Points of a Sobol sequence in the open unit cube, each with a row of 30-bit digital shifts."""
+    return ((_sobol(shifts.shape[1])[ranks] ^ shifts) + 0.5) / 2**_BITS
 
 
 def _definite(matrices: np.ndarray) -> np.ndarray:
