@@ -1,7 +1,7 @@
 """A norm for long trains, in which a correlation counts less the more modes it joins.
 
 The Frobenius norm of a distribution grows exponentially with its number of correlated modes, until rare
-states make up all of it. Fading keeps the sum over a mode, and shrinks all else of that mode by one factor.
+states make up all of it. Damping keeps the sum over a mode, and shrinks all else of that mode by one factor.
 The squared norm of a damped train is a weighted sum over the marginals of all subsets of its modes.
 """
 

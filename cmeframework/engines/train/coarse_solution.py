@@ -31,7 +31,7 @@ class CoarseSolution:
         self.followed = self._train = start
         self._settings = settings
         self._history = SweepHistory()
-        self._settled = self._settled_in_marginals = 0.0  # the errors up to the coarse's last fresh start
+        self._settled = self._settled_in_marginals = 0.0  # the errors up to its last fresh start
         self._last_step = 0.0
         self._reported = 0.0
 

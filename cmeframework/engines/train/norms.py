@@ -1,4 +1,4 @@
-"""The norm in which a long train is rounded: how far its modes fade, and the weights that suit that."""
+"""The norm in which a long train is rounded: how far its modes are damped, and the weights that suit that."""
 
 from __future__ import annotations
 
@@ -14,10 +14,11 @@ from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.tt.cores import mirrored, multiply_left
 from cmeframework.tt.interaction_weights import InteractionWeights
 
-# The squared norm of n correlated modes grows like (1 + c fade²)^n, so fade must fall faster than 1 / √n.
+# The squared norm of n correlated modes grows like (1 + c f²)^n, so the factor f must fall faster than 1 /
+# √n.
 # Above that, marginals hardly depend on the exponent, while the joint law suffers as it nears 1.
-_FADE_EXPONENT = 2 / 3
-_STRONGEST_FADE = 0.12  # beyond it, correlations of neighbours would count too little
+_DAMPING_EXPONENT = 2 / 3
+_LEAST_FACTOR = 0.12  # beyond it, correlations of neighbours would count too little
 _TAIL = 2.5e-5  # counts rarer than this are outside the bulk of a marginal
 
 
@@ -31,12 +32,12 @@ def interaction_factors(layout: Layout) -> np.ndarray:
     for shifts in layout.shifts:
         for mode in shifts:
             pools.merge(mode, min(shifts))
-    fade = np.clip((LONGEST_SHORT_TRAIN / pools.n_subsets) ** _FADE_EXPONENT, _STRONGEST_FADE, 1)
-    return np.array([fade ** (1 / pools.subset_size(mode)) for mode in pools])
+    factor = np.clip((LONGEST_SHORT_TRAIN / pools.n_subsets) ** _DAMPING_EXPONENT, _LEAST_FACTOR, 1)
+    return np.array([factor ** (1 / pools.subset_size(mode)) for mode in pools])
 
 
 def interaction_weights(train: ScaledTrain, factors: np.ndarray) -> list[InteractionWeights]:
-    """The maps that fade the cores of a distribution, under its present weights."""
+    """The maps that damp the cores of a distribution, under its present weights."""
     return list(map(_damping, train.logs, train.sums.marginals, factors))
 
 

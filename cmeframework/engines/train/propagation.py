@@ -1,4 +1,4 @@
-"""Fields carried through switches and events, up to a reading and accurate once it is weighed in."""
+"""Trains carried through switches and events, up to a reading and accurate once it is weighed in."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ _GREATER_EFFORTS = (
 
 @dataclass(frozen=True, eq=False)
 class Propagation:
-    """The end of a propagation, with the error made on the way, and the tape to it."""
+    """The end of a propagation, with the error made on the way, and the steps that led there."""
 
     front: Front
     tape: Sequence[StepRecord | Transfer]
@@ -104,9 +104,7 @@ class Propagator:
         for effort in (_USUAL_EFFORT, *_GREATER_EFFORTS):
             with suppress(LostInRoundingError):
                 yield self._run(start, until, reading, effort)
-            self._stepper = (
-                None  # what it has learnt of noise and controller does not hold for the next effort
-            )
+            self._stepper = None  # what it has learnt of noise and steps does not hold for the next effort
 
     def weigh(self, front: Front, reading: Reading) -> ScaledTrain:
         """The product with the reading's likelihood. One that is nothing but noise comes out as zero."""
@@ -152,7 +150,7 @@ class Propagator:
         return Propagation(replace(front, error=error), tape, coarse.marginal_error)
 
     def _coarse_of(self, train: ScaledTrain) -> CoarseSolution:
-        """The coarse goes on from the last interval, if this one does."""
+        """The coarse solution goes on from the last interval, if this one does."""
         if self._coarse is None or self._coarse.followed.cores is not train.cores:
             self._coarse = CoarseSolution(train, self._settings)
         return self._coarse

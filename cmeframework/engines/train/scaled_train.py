@@ -25,8 +25,8 @@ Logs = Sequence[np.ndarray]
 class ScaledTrain:
     """The value at an index is that of the train `cores`, times exp(`log_scale` + each mode's `logs`).
 
-    Rounding acts on the train. So the weights decide where the train is accurate, and they hold
-    ranges of magnitude that a train alone would lose.
+    Rounding acts on the cores. So the weights decide where the function is accurate, and they hold
+    ranges of magnitude that the cores alone would lose.
     """
 
     window: Window

@@ -20,7 +20,7 @@ _NO_PEAK = -1e300  # stands for the -inf of a lane in which no state fits
 
 
 class ObservationUpdate:
-    """The propagation from one list of states to the next, through the likelihood of a reading."""
+    """The passage from one list of states to the next, through the likelihood of a reading."""
 
     def __init__(
         self,
