@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,6 +18,7 @@ from cmeframework.engines.forward_backward import (
     ImpossibleReading,
     LostReading,
     Pass,
+    Stop,
     backward_pass,
     forward_pass,
     impossible_text,
@@ -148,7 +149,7 @@ class ParticleEngine(ListEngine):
 
     @classmethod
     def own_pass(cls, choice: EngineChoice, readings: Sequence[Reading], times: Sequence[float]) -> Pass:
-        """Replicate filters show how many particles the aim takes, and then one pass is made with those."""
+        """Replicate filters show how many particles the aim takes. If few paths survive, more are drawn."""
         settings, stops_count = choice.settings, len({*times, *(reading.time for reading in readings)})
         course = ParticleCourse(settings, (), readings)
         pilot = course.estimate(np.zeros(0), np.inf)
@@ -162,22 +163,43 @@ class ParticleEngine(ListEngine):
         variance = pilot.standard_error**2 * pilot.particles
         per_particle = (stops_count + 1) * (_BYTES_PER_PATH + 32 * len(settings.space.network.species))
         most = min(MOST_WORK / (pilot.firings + 10 * stops_count + 1), settings.max_memory / per_particle)
-        size = in_blocks(
-            max(min(max(variance, _FOR_SMOOTHING) / settings.standard_error**2, most), _FEWEST_PARTICLES)
-        )
-        engine = cls(settings, size, pilot.is_guided)
+        size = max(min(max(variance, _FOR_SMOOTHING) / settings.standard_error**2, most), _FEWEST_PARTICLES)
+        done = cls(settings, in_blocks(size), pilot.is_guided)._one_pass(readings, times, variance)
+        # Twice what the error asks for, since a count of a few heavy paths is itself rough.
+        wanted = min(2 * size * (done.error.total / settings.standard_error) ** 2, most)
+        if done.error.total <= settings.standard_error or wanted < 2 * size:
+            return done
+        again = cls(settings, in_blocks(wanted), pilot.is_guided)._one_pass(readings, times, variance)
+        return replace(again, attempts=2)
+
+    def _one_pass(self, readings: Sequence[Reading], times: Sequence[float], variance: float) -> Pass:
+        """Its error is that of the log-likelihood, or of a mean in standard deviations, if that is larger.
+
+        `variance` is that of the log-likelihood times the number of particles.
+        """
         try:
             with progress("Filtering", total=max([0.0, *times, *(x.time for x in readings)])) as advance:
-                stops = list(forward_pass(engine, readings, times, advance))
+                stops = list(forward_pass(self, readings, times, advance))
         except LostReading as lost:
-            raise unresolved(lost.reading, cls.name) from None
-        messages = backward_pass(engine, stops)
+            raise unresolved(lost.reading, self.name) from None
+        messages = backward_pass(self, stops)
         smoothed = [
-            _plain(stop.filtered) if message is None else engine.combine(stop.filtered, message)
+            _plain(stop.filtered) if message is None else self.combine(stop.filtered, message)
             for stop, message in zip(stops, messages, strict=True)
         ]
-        share = SampledError(sampling=math.sqrt(max(variance, 0.25) / size / len(stops)))
-        return Pass(engine, stops, messages, smoothed, [share] * len(stops), 1.0)
+        fewest = min(map(self._effective_paths, stops[1:], messages[1:]), default=self._wanted)
+        share = SampledError(sampling=math.sqrt(max(variance / self._wanted, 1 / fewest) / len(stops)))
+        return Pass(self, stops, messages, smoothed, [share] * len(stops), 1.0)
+
+    def _effective_paths(self, stop: Stop, message: Message | None) -> float:
+        """How many paths of the interval before a stop carry the weight, given all the readings."""
+        assert stop.interval is not None
+        start, end, paths = stop.interval.start, stop.interval.end, stop.interval.tape
+        assert isinstance(start, SparseDistribution) and isinstance(end, SparseDistribution)
+        logs = paths.log_weights + self.log_likelihoods(stop.reading, end.states, message)[paths.ends]
+        logs += np.log(start.probabilities[paths.starts])
+        weights = np.exp(logs - logs.max(initial=-1e300))
+        return max(float(weights.sum() ** 2 / (weights @ weights + 1e-300)), 1.0)
 
     def _rng(self, start: float, until: float, swarm: int = 0) -> np.random.Generator:
         return np.random.default_rng([*self.settings.seed, swarm, *np.array([start, until]).view(np.uint64)])

@@ -201,3 +201,13 @@ def test_an_inferred_switch_time(rate):
     expected = stats.poisson.logpmf([12, 28, 70], np.diff(means, prepend=0)).sum(axis=1)
     found = estimator(network({"0 -> X": rate})).log_likelihood(data, {"k": switches})
     assert found == pytest.approx(expected, abs=0.2)
+
+
+def test_the_smoothers_error_shows_that_few_paths_survive():
+    births = {f"0 -> X{k}": 100.0 for k in range(6)}  # so many states that no two paths meet
+    model = network(births, {f"X{k}": 0 for k in range(6)})
+    data = pd.DataFrame({"time": np.arange(1.0, 21), "X0": 100.0 * np.arange(1, 21)})
+    integrator = cme.TimeIntegrator(cme.StateSpace(model), "particles", standard_error=0.2)
+    found = cme.Smoother(integrator, cme.GaussianObservation({"X0": 3})).smooth(data)
+    scores = (found.mean().iloc[0, 1:] - 100) / 10
+    assert np.sqrt((scores**2).mean()) < 2 * found.error.total < 0.5
