@@ -91,6 +91,7 @@ RUNS = [
         for size in sizes
     ),
     *(Run(f"reading/{kind}", partial(reading.growth, kind)) for kind in reading.KINDS),
+    Run("smoothed/cascade", tasks.smooth_cascade),
     Run("expm_multiply/seir_forward", partial(tasks.expm_multiply, "seir_forward")),
     Run("paths/cascade", partial(tasks.simulate_cascade, 10_000)),
     Run("million_paths/cascade", partial(tasks.simulate_cascade, tasks.MILLION), long=True, timeout=None),

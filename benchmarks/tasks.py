@@ -93,6 +93,24 @@ def simulate_cascade(paths: int, measurement: Measurement) -> None:
     measurement.figures |= {"ran": f"{paths:,} paths", "paths": paths}
 
 
+def smooth_cascade(measurement: Measurement) -> None:
+    """Three of its species are read ten times. The limits are four of the particles' standard errors."""
+    network, noise = networks.cascade(), cme.GaussianObservation(dict.fromkeys(["S5", "S10", "S20"], 2.0))
+    data, found = cme.simulate_data(network, noise, np.arange(1, 11) * 35, seed=1), {}
+    for engine in ("particles", "tt"):
+        warm_up(engine)
+        with measurement.timing():
+            integrator = cme.TimeIntegrator(cme.StateSpace(network), engine, threads=1)
+            found[engine] = cme.Smoother(integrator, noise).smooth(data)
+        measurement.figures.setdefault("ran", f"tt; particles take {measurement.seconds:.3g} s")
+    sampled, train = found.values()
+    shifts, limit = (train.mean() - sampled.mean()).abs() / train.std(), 4 * sampled.error.total
+    measurement.errors = [
+        Error("mean/sd", float(shifts.max().max()), round(limit, 3)),
+        Error("log-likelihood", abs(train.log_likelihood - sampled.log_likelihood), round(limit, 3)),
+    ]
+
+
 def fire_reactions(
     prepare: Callable[[ReactionNetwork, float], peers.Run],
     network: Callable[[], ReactionNetwork],

@@ -176,8 +176,9 @@ def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Seque
     tol, intervals = choice.settings.tol, len({*times, *(reading.time for reading in readings)})
     run, first_tol = partial(_one_pass, readings=readings, times=times), choice.build(intervals).settings.tol
     best = past_lost_readings(choice, intervals, readings, run)
+    accepted = _ACCEPTED * best.engine.attainable(tol, best.stops[0].filtered)
     # An engine for rare readings has settled its own accuracy, and the usual one would lose them again.
-    while best.doubt > _ACCEPTED * tol and type(best.engine) is choice.engine:
+    while best.doubt > accepted and type(best.engine) is choice.engine:
         tightening = first_tol / best.engine.settings.tol
         tightening *= np.clip(best.amplification / tightening, _LEAST_TIGHTENING, _MOST_TIGHTENING)
         try:
@@ -199,9 +200,9 @@ def checked_pass(choice: EngineChoice, readings: Sequence[Reading], times: Seque
             best = replace(
                 best, errors=[_scaled(error, change / coarse.error.total) for error in best.errors]
             )
-        if change <= _ACCEPTED * tol:
+        if change <= accepted:
             break
-    _warn_if_doubtful(best, tol)
+    _warn_if_doubtful(best, max(_DOUBTFUL, 10 * _ACCEPTED * tol, accepted))
     return best
 
 
@@ -304,8 +305,8 @@ def _with_error_at_most(done: Pass, amplified: float) -> Pass:
     return replace(done, errors=[_scaled(error, bound / done.error.total) for error in done.errors])
 
 
-def _warn_if_doubtful(done: Pass, tol: float) -> None:
-    if done.doubt <= max(_DOUBTFUL, 10 * _ACCEPTED * tol):
+def _warn_if_doubtful(done: Pass, allowed: float) -> None:
+    if done.doubt <= allowed:
         return
     worst = int(np.argmax([error.total for error in done.errors]))
     reading = next((stop.reading for stop in done.stops[worst:] if stop.reading), None)

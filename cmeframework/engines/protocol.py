@@ -257,6 +257,10 @@ class Engine(ABC):
         """Carry a message back over the restart of `distribution`."""
         return MappedMessage(message, self.settings.space.network.restart(distribution.time))
 
+    def attainable(self, tol: float, distribution: Distribution) -> float:
+        """The error that it aims at in a distribution like this one, when it is asked for `tol`."""
+        return tol
+
     def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
         """A dearer engine that resolves readings whose probability this one has lost, if there is one."""
         return None

@@ -7,6 +7,7 @@ from dataclasses import replace
 from numpy.polynomial import Chebyshev
 
 from cmeframework.engines.protocol import Settings
+from cmeframework.engines.train.budget import is_read_loosely
 from cmeframework.engines.train.scaled_train import ScaledTrain
 from cmeframework.engines.train.spacetime import StepProblem, evolve
 from cmeframework.engines.train.step_control import RetryError, StepController
@@ -20,7 +21,11 @@ def step_backward(message: ScaledTrain, step: StepRecord, settings: Settings) ->
     controller = StepController(settings, step.end - step.start)
     controller.basis_size = step.basis_size
     message = message.moved(step.window).rebased(step.backward_logs).rounded(step.limits.tol / 2)
-    time, limits = -step.end, replace(step.limits, loose_tol=0.0)  # a message is read at single states
+    # A message is read at single states, unless the train is too long for that.
+    time, limits = (
+        -step.end,
+        step.limits if is_read_loosely(step.window.layout) else replace(step.limits, loose_tol=0.0),
+    )
     while time < -step.start and message.log_scale > -float("inf"):
         stop = controller.next_stop(time, -step.start)
         generator = Generator.on(step.window, -stop, -time)

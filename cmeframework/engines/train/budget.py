@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmeframework.engines.protocol import Settings
+from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.tt.evolution import Limits
 
 FINEST_TOL = 1e-13  # a few hundred roundings of a double
@@ -16,12 +17,28 @@ FINEST_TOL = 1e-13  # a few hundred roundings of a double
 LONGEST_SHORT_TRAIN = 5
 # A long train's bonds discard tol to this power. Marginals feel about the square of what is discarded.
 _EXPONENT_BY_MODES = ((LONGEST_SHORT_TRAIN, 12), (1.0, 0.55))
+# Readings can ask about any state, so up to this many modes they get `tol` in the joint law, at high ranks.
+_LONGEST_READ_IN_FULL = 10
 _LOOSEST = 4e-4  # its square, which marginals feel, is still below the default tol
+
+
+def is_read_loosely(layout: Layout) -> bool:
+    """Whether a train is so long that it puts marginals first even between readings."""
+    return not layout.nodes and len(layout.modes) > _LONGEST_READ_IN_FULL
+
+
+def tol_with_readings(tol: float, layout: Layout) -> float:
+    """What a train of this layout aims at between readings."""
+    return (
+        ToleranceShares(tol, 1.0, favours_marginals=True).loose_tol(len(layout.modes))
+        if is_read_loosely(layout)
+        else tol
+    )
 
 
 @dataclass(frozen=True)
 class ToleranceShares:
-    """Readings can ask about any state. Without them, `favours_marginals` allows a long train lower ranks."""
+    """`favours_marginals` allows a long train lower ranks."""
 
     tol: float
     duration: float

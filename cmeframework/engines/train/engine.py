@@ -12,9 +12,10 @@ from cmeframework.engines.initial import initial_factors
 from cmeframework.engines.protocol import Engine, ErrorEstimate, Interval, Message, Reading, Settings
 from cmeframework.engines.train import counters
 from cmeframework.engines.train.backward import step_backward
-from cmeframework.engines.train.budget import FINEST_TOL
+from cmeframework.engines.train.budget import FINEST_TOL, is_read_loosely, tol_with_readings
 from cmeframework.engines.train.distribution import TrainDistribution
 from cmeframework.engines.train.layouts import chosen_layout
+from cmeframework.engines.train.norms import damped_product
 from cmeframework.engines.train.parametric import TrainJointFilter
 from cmeframework.engines.train.propagation import Propagator
 from cmeframework.engines.train.scaled_train import ScaledTrain, balancing_logs
@@ -77,11 +78,12 @@ class TrainEngine(Engine):
         if propagation.marginal_error is not None:
             # A damped train is at its ranks already, and would not bear rounding in the plain norm.
             stats["max_marginal_error"] = propagation.marginal_error
-            end = self._distribution(until, front.train, replace(error, rounding=max(error.rounding, 0.0)))
-        elif front.focus is None:
-            end = self._distribution(until, front.train.rounded(self._tol / 10), error)
+            train, error = front.train, replace(error, rounding=max(error.rounding, 0.0))
         else:
             train = front.train.rounded(self._tol / 10)
+        if front.focus is None:
+            end = self._distribution(until, train, error)
+        else:
             end = TrainDistribution(
                 self.settings.space.network, until, start.lost_mass, error, train, front.focus
             )
@@ -117,8 +119,12 @@ class TrainEngine(Engine):
     @one_blas_thread
     def combine(self, distribution: Distribution, message: Message) -> Distribution:
         front = self._front(distribution)
-        weights = balancing_logs(front.train.weighted(front.focus).sums.marginals)
-        product = front.train.times(_train_of(message).moved(front.train.window), weights, self._tol / 10)
+        layout, train = front.train.window.layout, _train_of(message).moved(front.train.window)
+        if is_read_loosely(layout):
+            product = damped_product(front.train, train, front.focus, tol_with_readings(self._tol, layout))
+        else:
+            weights = balancing_logs(front.train.weighted(front.focus).sums.marginals)
+            product = front.train.times(train, weights, self._tol / 10)
         return self._normalized(distribution, product)
 
     @one_blas_thread
@@ -128,6 +134,9 @@ class TrainEngine(Engine):
 
     def before_restart(self, message: Message, distribution: Distribution) -> Message:
         return counters.before_restart(_train_of(message), self._front(distribution).train.window)
+
+    def attainable(self, tol: float, distribution: Distribution) -> float:
+        return tol_with_readings(tol, self._front(distribution).train.window.layout)
 
     def _independent_start(self, settings: Settings) -> ScaledTrain:
         marginals = initial_factors(settings)
@@ -143,7 +152,8 @@ class TrainEngine(Engine):
         return TrainDistribution(self.settings.space.network, time, _lost_mass(train), error, replace(train))
 
     def _normalized(self, source: Distribution, train: ScaledTrain) -> TrainDistribution:
-        train = train.balanced().rounded(self._tol / 10)
+        train = train.balanced()
+        train = train if is_read_loosely(train.window.layout) else train.rounded(self._tol / 10)
         train = train.scaled(-train.sums.log_total)
         return TrainDistribution(self.settings.space.network, source.time, 0.0, source.error, train)
 

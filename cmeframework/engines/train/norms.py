@@ -9,7 +9,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from cmeframework.engines.train.budget import LONGEST_SHORT_TRAIN
-from cmeframework.engines.train.scaled_train import ScaledTrain
+from cmeframework.engines.train.scaled_train import Logs, ScaledTrain
 from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.tt.cores import mirrored, multiply_left
 from cmeframework.tt.interaction_weights import InteractionWeights
@@ -51,6 +51,15 @@ def rounded_damped(train: ScaledTrain, tol: float) -> ScaledTrain:
     dampings = interaction_weights(train, factors)
     rounded = damped(train, dampings).rounded(tol * factors.min() ** 2)
     return damped(rounded, [damping.inverse for damping in dampings])
+
+
+def damped_product(train: ScaledTrain, message: ScaledTrain, focus: Logs | None, tol: float) -> ScaledTrain:
+    """A distribution times a message, rounded in the damped norm while it is built."""
+    factors = interaction_factors(train.window.layout)
+    shaped = equilibrated(train.weighted(focus).balanced(), factors)
+    dampings = interaction_weights(shaped, factors)
+    product = train.times(message, shaped.logs, tol, dampings)
+    return damped(product, [damping.inverse for damping in dampings])
 
 
 def equilibrated(train: ScaledTrain, factors: np.ndarray) -> ScaledTrain:

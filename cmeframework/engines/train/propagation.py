@@ -12,7 +12,7 @@ import numpy as np
 
 from cmeframework.engines.joint import RoundedAwayError
 from cmeframework.engines.protocol import ErrorEstimate, Reading, Settings
-from cmeframework.engines.train.budget import FINEST_TOL, ToleranceShares
+from cmeframework.engines.train.budget import FINEST_TOL, ToleranceShares, is_read_loosely, tol_with_readings
 from cmeframework.engines.train.coarse_solution import CoarseSolution
 from cmeframework.engines.train.guide import Guide
 from cmeframework.engines.train.resets import Transfer
@@ -93,7 +93,9 @@ class Propagator:
                 return propagation
             if (distance := _distance(previous, weighed)) < least:
                 best, least = propagation, distance
-            if least <= np.clip(30 * self._settings.tol, *_AGREEMENT_RANGE):
+            if least <= np.clip(
+                30 * tol_with_readings(self._settings.tol, start.train.window.layout), *_AGREEMENT_RANGE
+            ):
                 break
         if least > _HOPELESS:
             raise _unresolved(reading)
@@ -116,7 +118,10 @@ class Propagator:
     def _run(self, front: Front, until: float, reading: Reading | None, effort: _Effort) -> Propagation:
         network, duration = self._settings.space.network, until - front.time
         budget = ToleranceShares(
-            self._settings.tol * effort.tol_factor, duration, duration / effort.fewest_steps, reading is None
+            self._settings.tol * effort.tol_factor,
+            duration,
+            duration / effort.fewest_steps,
+            reading is None or is_read_loosely(front.train.window.layout),
         )
         last = until if reading is None else reading.time
         switches = network.switches_between(front.time, math.nextafter(last, math.inf))

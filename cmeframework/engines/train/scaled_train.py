@@ -13,6 +13,7 @@ from cmeframework.spaces.tensor.layout import Layout
 from cmeframework.spaces.tensor.window import Window, approximate
 from cmeframework.tt import TensorTrain
 from cmeframework.tt.cores import multiply_left, multiply_right, orthogonalize, round_cores
+from cmeframework.tt.interaction_weights import InteractionWeights
 from cmeframework.tt.products import rounded_hadamard
 
 _LEAST_FLOOR = 0.1  # a lower one spends rank on the far tails of every mode
@@ -110,13 +111,15 @@ class ScaledTrain:
             cores.append(core)
         return ScaledTrain(window, cores, moved_logs(self.logs, self.window, window), self.log_scale)
 
-    def times(self, other: ScaledTrain, logs: Logs, tol: float) -> ScaledTrain:
-        """The product with a train on the same window, rounded under the weights `logs`."""
+    def times(
+        self, other: ScaledTrain, logs: Logs, tol: float, dampings: Sequence[InteractionWeights] | None = None
+    ) -> ScaledTrain:
+        """The product with a train on the same window, damped, and then rounded under the weights `logs`."""
         first = self.normalized()
         second = other.rebased(
             [new - np.maximum(old, new - 600) for new, old in zip(logs, self.logs, strict=True)]
         )
-        cores = rounded_hadamard(first.cores, second.cores, tol)
+        cores = rounded_hadamard(first.cores, second.cores, tol, dampings)
         product_logs = [a + b for a, b in zip(first.logs, second.logs, strict=True)]
         return ScaledTrain(self.window, cores, product_logs, first.log_scale + second.log_scale)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, stats
 
@@ -36,7 +37,7 @@ def dense_relay(length):
     return DenseChain([2] * length, rises + falls)
 
 
-def test_fading_keeps_the_sum_and_can_be_undone():
+def test_damping_keeps_the_sum_and_can_be_undone():
     rng = np.random.default_rng(0)
     weights, bulk, core = rng.random(5), rng.random(5), rng.standard_normal((3, 5, 2))
     damping = InteractionWeights.of(weights, bulk, 0.3)
@@ -45,7 +46,7 @@ def test_fading_keeps_the_sum_and_can_be_undone():
     np.testing.assert_allclose(damping.transposed(np.eye(5)), damping(np.eye(5)).T)
 
 
-def test_species_that_pass_molecules_on_do_not_fade():
+def test_species_that_pass_molecules_on_are_not_damped():
     def factors(network):
         return interaction_factors(Layout(cme.StateSpace(network), network.species))
 
@@ -77,7 +78,7 @@ def test_the_start_of_a_long_relay_is_that_of_a_short_one_through_an_event(lengt
     np.testing.assert_allclose(result.mean()[:6], exact.ravel() @ chain.states, atol=1e-3)
 
 
-def test_a_large_tolerance_still_fades_and_measures():
+def test_a_large_tolerance_still_damps_and_measures():
     solution = solved(relay(24), [2.0], tol=1e-3)
     exact = (1 - np.exp(-2.6)) / 1.3
     assert abs(solution.mean()["S0"].item() - exact) <= solution.stats["max_marginal_error"].item() < 0.05
@@ -112,3 +113,29 @@ def test_a_signal_that_may_be_late_does_not_spoil_the_marginals():
     exact = stats.poisson.pmf(range(len(first)), 10 - 10 * np.exp(-10.5))
     np.testing.assert_allclose(first, exact, atol=1e-5)
     assert result.lost_mass < 1e-5
+
+
+@pytest.mark.slow
+def test_a_long_relay_is_smoothed_like_the_dense_chain():
+    chain, readings = dense_relay(11), {2.0: (0.8, 0.1), 4.0: (0.2, -0.1), 7.0: (1.1, 0.9)}
+    weights = {
+        time: stats.norm.pdf(values, chain.states[:, [3, 10]], 0.4).prod(axis=1)
+        for time, values in readings.items()
+    }
+    exact = chain.smooth(chain.point([0] * 11), weights, list(readings))
+    data = pd.DataFrame([(time, *values) for time, values in readings.items()], columns=["time", "S3", "S10"])
+    noise = cme.GaussianObservation({"S3": 0.4, "S10": 0.4})
+    found = cme.Smoother(cme.TimeIntegrator(cme.StateSpace(relay(11)), "tt"), noise).smooth(data)
+    means = np.array([chain.mean(exact.smoothed[time]) for time in readings])
+    assert abs(found.log_likelihood - exact.log_likelihood) <= min(found.error.total, 1e-3)
+    assert np.abs(found.mean().to_numpy() - means).max() <= min(found.error.total, 1e-3)
+
+
+def test_the_start_of_a_smoothed_cascade_is_that_of_a_short_one():
+    noise, data = cme.GaussianObservation({"S3": 2.0}), pd.DataFrame({"time": [30.0, 60], "S3": [1.0, 14]})
+    long, short = (
+        cme.Smoother(cme.TimeIntegrator(cme.StateSpace(networks.cascade(length)), engine), noise).smooth(data)
+        for length, engine in ((14, "tt"), (3, "sparse"))
+    )
+    assert long.log_likelihood == pytest.approx(short.log_likelihood, abs=1e-3)
+    assert long.mean().iloc[:, :3].to_numpy() == pytest.approx(short.mean().to_numpy(), abs=0.01)
