@@ -60,6 +60,8 @@ class Batch:
         The logarithm of the probability that a solve should miss at most, to settle each open point.
     work
         As in `Evaluations`, if a solver has told it.
+    slopes
+        None, unless gradients are wanted. A solver that gets them with its values may fill in their rows.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Batch:
         self.depths = np.full(len(points), math.log(self.allowed / cells.weights.sum()))
         self.failure: SolverError | None = None
         self.work = 0.0
+        self.slopes: np.ndarray | None = None
         self.is_open, self._is_bounded = np.ones(len(points), dtype=bool), np.zeros(len(points), dtype=bool)
         self.is_stencil = is_stencil(points)
 

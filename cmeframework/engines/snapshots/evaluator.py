@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from cmeframework.engines.evaluation import Floor
+from cmeframework.engines.gradients import Gradients
 from cmeframework.engines.saving import Resumable, Saved
 from cmeframework.engines.snapshots.batch import Batch, CellEvaluations
 from cmeframework.engines.snapshots.cells import Cells
@@ -21,20 +22,45 @@ class SnapshotSolver(Resumable, Protocol):
         """Settle those of the batch's open points that it can."""
 
 
+class BackwardPass(Resumable, Protocol):
+    def slopes(self, batch: Batch, rows: np.ndarray) -> np.ndarray:
+        """The gradients at these settled points; NaN where it cannot tell."""
+
+
 class SnapshotEvaluator:
-    """An `Evaluator` of cells. `solvers` are in the order of their cost, and the last must be general."""
+    """An `Evaluator` of cells. `solvers` are in the order of their cost, and the last must be general.
+
+    `passes` give the gradients at the points that the solvers of some classes have settled.
+    """
 
     def __init__(
-        self, cells: Cells, names: Sequence[str], tol: float, solvers: Sequence[SnapshotSolver]
+        self,
+        cells: Cells,
+        names: Sequence[str],
+        tol: float,
+        solvers: Sequence[SnapshotSolver],
+        passes: Mapping[type, BackwardPass] | None = None,
     ) -> None:
         self._cells, self._names, self._tol, self._solvers = cells, tuple(names), tol, solvers
-        self._best = -math.inf
+        self._best, self._passes = -math.inf, passes or {}
 
     def __call__(
         self, points: np.ndarray, floor: Floor = -math.inf, by_cell: bool = False, background: float = 0.0
     ) -> CellEvaluations:
-        pieces = min(len(points) * len(self._cells) // _LARGEST_BATCH + 1, len(points))
-        found = [self._evaluate(part, floor, by_cell, background) for part in np.array_split(points, pieces)]
+        found = [self._evaluate(part, floor, by_cell, background) for part in self._pieces(points)]
+        return self._joined(found, by_cell)
+
+    def gradients(self, points: np.ndarray, floor: Floor = -math.inf) -> Gradients:
+        found, slopes = [], np.full(points.shape, np.nan)
+        for part, own in zip(self._pieces(points), self._pieces(slopes), strict=True):
+            found.append(self._evaluate(part, floor, False, 0.0, own))
+        return Gradients(self._joined(found, False), slopes)
+
+    def _pieces(self, points: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(points, min(len(points) * len(self._cells) // _LARGEST_BATCH + 1, len(points)))
+
+    @staticmethod
+    def _joined(found: Sequence[CellEvaluations], by_cell: bool) -> CellEvaluations:
         if len(found) == 1:
             return found[0]
         return CellEvaluations(
@@ -46,19 +72,36 @@ class SnapshotEvaluator:
         )
 
     def saved(self) -> Saved:
-        return {"best": self._best} | {type(solver).__name__: solver.saved() for solver in self._solvers}
+        return {"best": self._best} | {type(solver).__name__: solver.saved() for solver in self._learners}
 
     def restore(self, saved: Saved) -> None:
         self._best = float(saved["best"])
-        for solver in self._solvers:
+        for solver in self._learners:
             solver.restore(saved.get(type(solver).__name__, {}))
 
+    @property
+    def _learners(self) -> list[Resumable]:
+        return [*self._solvers, *self._passes.values()]
+
     def _evaluate(
-        self, points: np.ndarray, floor: Floor, by_cell: bool, background: float
+        self,
+        points: np.ndarray,
+        floor: Floor,
+        by_cell: bool,
+        background: float,
+        slopes: np.ndarray | None = None,
     ) -> CellEvaluations:
         batch = Batch(self._cells, self._names, points, self._tol, floor, self._best, by_cell, background)
+        batch.slopes = slopes
         for solver in self._solvers:
-            if batch.is_open.any():
-                solver.serve(batch)
+            if not len(given := batch.open):
+                break
+            solver.serve(batch)
+            if slopes is not None:
+                slopes[batch.is_open] = np.nan
+                # A point that was only shown not to matter has no value to which a gradient could belong.
+                rows = given[~batch.is_open[given] & (batch.errors[given] < 1)]
+                if type(solver) in self._passes and len(rows):
+                    slopes[rows] = self._passes[type(solver)].slopes(batch, rows)
         self._best = batch.best
         return batch.evaluations()

@@ -170,9 +170,10 @@ class SparseEngine(ListEngine):
     def snapshot_likelihood(
         cls, choice: EngineChoice, names: Sequence[str], cells: Cells
     ) -> SnapshotEvaluator:
-        from cmeframework.engines.sparse.snapshots.solvers import snapshot_solvers
+        from cmeframework.engines.sparse.snapshots.solvers import backward_passes, snapshot_solvers
 
-        return SnapshotEvaluator(cells, names, choice.settings.tol, snapshot_solvers(choice, names, cells))
+        solvers, passes = snapshot_solvers(choice, names, cells), backward_passes(choice, names, cells)
+        return SnapshotEvaluator(cells, names, choice.settings.tol, solvers, passes)
 
     def _distribution(
         self, vector: SparseVector, time: float, lost: float, error: ErrorEstimate

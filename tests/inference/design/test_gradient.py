@@ -66,8 +66,7 @@ def random_problem(seed, varying, stationary):
 def test_gradients_agree_with_differences_of_the_dense_solver(seed, varying, stationary, snapshots):
     estimator, frame, values, rng = random_problem(seed, varying, stationary)
     gradient = estimator.gradient(cme.Snapshots(frame) if snapshots else frame, values)
-    if not snapshots:
-        assert gradient.name == "gradient" and gradient.attrs["by_differences"] == ()
+    assert gradient.name == "gradient" and gradient.attrs["by_differences"] == ()
     directions = rng.choice([-1, 1], (1, len(values))) if varying else np.eye(len(values))
     for direction in directions * values.to_numpy():
         ahead, behind = (

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmeframework.engines.factors import log_factors
-from cmeframework.engines.sparse.adjoint.chain_rule import STEP, ChainRule
-from cmeframework.engines.sparse.adjoint.stage import StageSlopes, StageTape
+from cmeframework.engines.sparse.adjoint.chain_rule import STEP
+from cmeframework.engines.sparse.adjoint.stage import StageSlopes, StageSum, StageTape
 from cmeframework.engines.sparse.adjoint.stationary import StationarySlopes
 from cmeframework.engines.sparse.batched.generator import overlap
 from cmeframework.engines.sparse.batched.intervals import shares_structure
@@ -21,7 +21,6 @@ from cmeframework.parallel import on_workers, thread_count
 
 if TYPE_CHECKING:
     from cmeframework.engines.protocol import Settings
-    from cmeframework.engines.sparse.batched.intervals import FactoredPropensities
     from cmeframework.engines.sparse.courses.projection import Projection
     from cmeframework.engines.sparse.courses.start import CourseStart
     from cmeframework.engines.sparse.courses.update import ObservationUpdate
@@ -69,37 +68,18 @@ class CourseSlopes:
             memory -= tape.starts.nbytes
         updates[-1].forward(arrivals[-1], points, logs)
 
-        rules: dict[FactoredPropensities, ChainRule] = {}
-        shared: dict[FactoredPropensities, tuple[StageSlopes, np.ndarray]] = {}
+        total = StageSum(self._names, points)
         message = np.ones((1, 1, LANES))
         for i in reversed(range(len(updates))):
             message = updates[i].backward(message, points)[:, : arrivals[i].shape[1]]
             message = np.ascontiguousarray(message / overlap(arrivals[i], message))
             self._add_noise(slopes, updates[i], points, arrivals[i], message)
             if i:
-                stage, factored = self._stages[i - 1], self._stages[i - 1].generator.factored
-                in_exposures = stage.backward(message, tapes.pop())
-                if factored not in rules:
-                    rules[factored] = ChainRule(factored, self._names, points.rows)
-                if stage.has_shared_scales:  # then the chain rule is applied once, to the sum
-                    earlier = shared[factored][1] if factored in shared else 0
-                    shared[factored] = stage, earlier + in_exposures * stage.duration
-                elif len(in_exposures):
-                    slopes += rules[factored].slopes(in_exposures, stage.generator.reactions, stage.exposures)
-        for factored, (stage, in_scales) in shared.items():
-            slopes += rules[factored].constant(in_scales[0], stage.generator)
-        slopes += self._of_start(points, arrivals[0][0], message[0])
+                total.add(self._stages[i - 1], self._stages[i - 1].backward(message, tapes.pop()))
+        slopes += total.slopes()
+        if self._stationary:
+            slopes += self._stationary.in_parameters(self._names, points, arrivals[0][0], message[0])
         return np.where((failed | (logs == -np.inf)).T, np.nan, slopes)[: len(rows)]
-
-    def _of_start(self, points: Points, laws: np.ndarray, message: np.ndarray) -> np.ndarray | float:
-        if self._stationary is None:
-            return 0.0
-        generator = self._stationary.generator
-        scales = generator.table(points, points.flags())[0]
-        in_scales = np.zeros_like(scales)
-        for lane in range(points.count):
-            in_scales[:, lane] = self._stationary(scales[:, lane], laws[:, lane], message[:, lane])
-        return ChainRule(generator.factored, self._names, points.rows).constant(in_scales, generator)
 
     def _add_noise(
         self,

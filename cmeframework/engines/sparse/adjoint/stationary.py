@@ -6,6 +6,7 @@ If π is stationary for the generator Q, a change of the rate from x to y by δ 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,8 +14,11 @@ from scipy.linalg.lapack import dgbsv
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from cmeframework.engines.sparse.adjoint.chain_rule import ChainRule
+
 if TYPE_CHECKING:
     from cmeframework.engines.sparse.batched.generator import BatchedGenerator
+    from cmeframework.engines.sparse.batched.points import Points
 
 _LONGEST_ELIMINATION = 2e9  # states × bandwidth²: about a second for a point
 
@@ -36,7 +40,17 @@ class StationarySlopes:
         self._width = width = int(np.abs(gaps).max(initial=0))
         self._places = self._rank[self._targets] * (3 * width + 1) + 2 * width + gaps  # LAPACK's band storage
 
-    def __call__(self, scales: np.ndarray, law: np.ndarray, message: np.ndarray) -> np.ndarray:
+    def in_parameters(
+        self, names: Sequence[str], points: Points, laws: np.ndarray, message: np.ndarray
+    ) -> np.ndarray:
+        """Lanes × parameters, for one chunk's laws and messages (state, lane)."""
+        scales = self.generator.table(points, points.flags())[0]
+        in_scales = np.zeros_like(scales)
+        for lane in range(points.count):
+            in_scales[:, lane] = self._in_scales(scales[:, lane], laws[:, lane], message[:, lane])
+        return ChainRule(self.generator.factored, names, points.rows).constant(in_scales, self.generator)
+
+    def _in_scales(self, scales: np.ndarray, law: np.ndarray, message: np.ndarray) -> np.ndarray:
         """The derivatives of message · law in the channels' scales, at one point. NaN if too dear."""
         size, width = len(law), self._width
         if size * width**2 > _LONGEST_ELIMINATION:

@@ -56,6 +56,7 @@ class LevelsAndPhases:
 
     def __init__(self, jumps: Jumps, terms: Sequence[_SeparatedTerm], level: int, phases: np.ndarray) -> None:
         self._jumps, self._terms, self.level, self._phases = jumps, terms, level, StateIndex(phases)
+        self.scale_formulas = [term.scale for term in terms]
         self._assembler = assembler = OpenAssembler(())
         routines = [
             [assembler.value(x.scale), assembler.upper_bound(x.scale), assembler.upper_bound(-x.scale)]

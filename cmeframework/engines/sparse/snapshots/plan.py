@@ -66,6 +66,11 @@ class Plan:
         return any(section.stage.factored.varying for section in self.sections)
 
     @property
+    def cutoff(self) -> float:
+        """The probability that all the series together may leave out."""
+        return self.depth * _MARGIN
+
+    @property
     def widest(self) -> int:
         return max(len(section.generator) for section in self.sections)
 
@@ -144,7 +149,7 @@ class Plan:
 
     def _solve_block(self, rows: np.ndarray) -> list[np.ndarray]:
         points, tables, losses = Points(self.names, rows), [], []
-        failed, cutoff = points.flags(), self.depth * _MARGIN
+        failed, cutoff = points.flags(), self.cutoff
         start, lost = self.start.vectors(points, failed)
         laws, lost = from_lanes(start), lost + 2 * cutoff  # from the start's tail, and the series'
         for section, entry in zip(self.sections, self.entries, strict=True):

@@ -19,6 +19,7 @@ from cmeframework.engines.saving import Saved, are_equal
 from cmeframework.engines.snapshots.batch import Batch
 from cmeframework.engines.snapshots.cells import Cells
 from cmeframework.engines.snapshots.weighing import Weighing
+from cmeframework.engines.sparse.adjoint.snapshots import PlanSlopes
 from cmeframework.engines.sparse.batched.lanes import LANES
 from cmeframework.engines.sparse.snapshots.plan import Plan
 from cmeframework.errors import ModelError, TooLargeError
@@ -42,6 +43,7 @@ class ProjectedSnapshots:
     def __init__(self, settings: Settings, names: Sequence[str], cells: Cells) -> None:
         self._settings, self._names, self._cells = settings, tuple(names), cells
         self._plans: dict[str, tuple[Plan, Weighing]] = {}
+        self._slopes: PlanSlopes | None = None
         self._evaluations, self._next_review = 0, _FIRST_REVIEW
 
     def saved(self) -> Saved:
@@ -120,7 +122,13 @@ class ProjectedSnapshots:
     def _offer(self, kind: str, batch: Batch, rows: np.ndarray) -> np.ndarray:
         """Returns the probability that each point has lost."""
         (plan, weighing), points = self._plans[kind], batch.points[rows]
-        laws, missing = plan.solve(points)
+        if batch.slopes is not None and kind == "deep":
+            if self._slopes is None or self._slopes.plan is not plan:
+                self._slopes = PlanSlopes(plan, self._cells)
+            laws, missing, slopes = self._slopes.solve(points)
+            batch.slopes[rows] = np.where(missing[-1, :, None] <= _FAR, slopes, np.nan)
+        else:
+            laws, missing = plan.solve(points)
         batch.work = max(batch.work, plan.work * _TERMS_PER_PIECE / LANES + weighing.work)
         is_rough = plan.is_varying & ~(plan.region.holds(points, _TRUSTED_FACTOR) & (kind == "deep"))
         step_errors = np.where(is_rough, _ROUGH_STEPS * self._cells.weights.sum(), 0.0)
