@@ -31,6 +31,7 @@ from .solve import Solution as Solution
 from .solve import Stationary as Stationary
 from .solve import TimeIntegrator as TimeIntegrator
 from .solve import simulate as simulate
+from .spaces import MultivariateLogNormal as MultivariateLogNormal
 from .spaces import ParameterSpace as ParameterSpace
 from .spaces import StateSpace as StateSpace
 

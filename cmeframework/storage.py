@@ -6,6 +6,7 @@ An archive is a zip file with `header.json` and one `.npy` member for each array
 
 from __future__ import annotations
 
+import base64
 import io
 import json
 import os
@@ -100,6 +101,17 @@ def read_archive(path: PathLike, kind: str | None = None, version: int | None = 
             )
         arrays = {name: _array(file, name) for name in header["arrays"]}
         return Archive(header["kind"], header["version"], header["metadata"], arrays)
+
+
+def array_to_text(array: np.ndarray) -> str:
+    """Its `.npy` file in base 64, for an array within metadata."""
+    file = io.BytesIO()
+    np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def array_from_text(text: str) -> np.ndarray:
+    return np.lib.format.read_array(io.BytesIO(base64.b64decode(text)), allow_pickle=False)
 
 
 def archive_kind(path: PathLike) -> str:

@@ -34,3 +34,16 @@ def test_a_checkpoint_of_fit_each_of_version_1(tmp_path, monkeypatch):
     monkeypatch.delattr("cmeframework.inference.fitting.Fitting.fit")
     path = shutil.copy(SAMPLES / "each_version_1.sqlite", tmp_path)
     assert_right(estimator().fit_each({"births": DATA}, checkpoint=path)["births"])
+
+
+def test_a_posterior_of_version_3_whose_prior_is_a_posterior():
+    assert_right(cme.load(SAMPLES / "posterior_version_3.cme"))
+
+
+def test_fits_of_version_2():
+    assert_right(cme.load(SAMPLES / "fits_version_2.cme")["births"])
+
+
+def test_a_problem_of_version_3():
+    priors = cme.Problem(SAMPLES / "problem_version_3" / "problem.toml").priors
+    assert priors.log_prior([2.5]) == pytest.approx(EXACT.logpdf(2.5), abs=0.02)

@@ -187,7 +187,9 @@ def smooth(
 @main.command(short_help="Infer the posterior of the parameters.")
 @options.source("PROBLEM")
 @click.option(
-    "--method", type=click.Choice(["auto", "joint", "cross", "cubature", "mcmc"]), help="[default: auto]"
+    "--method",
+    type=click.Choice(["auto", "joint", "cross", "cubature", "mcmc", "hmc"]),
+    help="[default: auto]",
 )
 @options.solver
 @options.seed

@@ -45,29 +45,31 @@ class PosteriorEstimator:
     ----------
     integrator : TimeIntegrator
         The search for the posterior starts at its network's parameter values.
-    priors : ParameterSpace
+    priors : ParameterSpace or Posterior
+        A posterior from other data serves as it is.
     observation : ObservationModel
-    method : {"auto", "joint", "cross", "cubature", "mcmc"}
+    method : {"auto", "joint", "cross", "cubature", "mcmc", "hmc"}
         The master equation over states and parameters together; cross approximation from likelihoods at
-        chosen points; adaptive quasi-Monte Carlo; or Markov chains. "auto" tries the one expected to be
-        cheapest, and switches if that one fails or is inaccurate.
+        chosen points; adaptive quasi-Monte Carlo; Markov chains; or Hamiltonian ones, for many parameters.
+        "auto" tries the one expected to be cheapest, and switches if that one fails or is inaccurate.
     seed : int
         The same seed gives the same result.
     **options
         For "joint", `basis_size` and `projection`. For "cross" and "cubature", `max_evaluations`. For "mcmc",
-        `chains` and `max_evaluations`.
+        `chains` and `max_evaluations`. For "hmc", those two and `accuracy`.
     """
 
     def __init__(
         self,
         integrator: TimeIntegrator,
-        priors: ParameterSpace,
+        priors: ParameterSpace | Posterior,
         observation: ObservationModel,
         method: str = "auto",
         *,
         seed: int = 0,
         **options: Any,
     ) -> None:
+        priors = ParameterSpace(priors) if isinstance(priors, Posterior) else priors
         for given, wanted in ((integrator, TimeIntegrator), (priors, ParameterSpace)):
             if not isinstance(given, wanted):
                 raise ModelError(

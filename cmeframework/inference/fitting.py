@@ -6,17 +6,21 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cmeframework.engines.evaluation import NoisyLikelihood
+from cmeframework.engines.gradients import Ranges
 from cmeframework.engines.registry import carries_parameters, engine_class, parameter_carrier
 from cmeframework.errors import CMEError, CMEWarning, ModelError, SolverError
 from cmeframework.inference.data.identity import measurements_digest
 from cmeframework.inference.data.tables import Data, Experiment, tables
 from cmeframework.inference.likelihood.checkpoint import PROBLEM, Checkpoint
 from cmeframework.inference.likelihood.focus import FocusedLikelihood
+from cmeframework.inference.likelihood.gradient import InFull, ranges_of
+from cmeframework.inference.likelihood.slopes import Watched
 from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.inference.likelihood.workers import spread
 from cmeframework.inference.methods.choice import (
@@ -27,14 +31,13 @@ from cmeframework.inference.methods.choice import (
 )
 from cmeframework.inference.methods.free_variables import FreeVariables
 from cmeframework.inference.methods.interface import Fit, NoPossibleStart, PosteriorProblem
-from cmeframework.inference.methods.last_check import quietly
 from cmeframework.inference.methods.peaks import find_peaks
 from cmeframework.inference.methods.record import Record
 from cmeframework.inference.methods.start import first_guess, possible_start
 from cmeframework.inference.observation.base import ObservationModel
 from cmeframework.inference.point_estimate import PointEstimate, maximise
 from cmeframework.inference.posterior import Posterior
-from cmeframework.inference.posterior.flags import leaning_bounds
+from cmeframework.inference.posterior.flags import leaning_bounds, strained_priors
 from cmeframework.inference.smoothing.smoother import Smoother
 from cmeframework.progress import tell
 from cmeframework.solve import TimeIntegrator
@@ -102,7 +105,7 @@ class Fitting:
     ) -> Posterior:
         likelihood = self.likelihood(data, executor, sampling)
         source = likelihood if executor is None else spread(likelihood, executor)
-        focused, journal = likelihood.focused(self._log_weight, source.part_values), None
+        focused, journal = self._focused(likelihood, source), None
         if checkpoint is not None:
             learners: dict[str, Resumable] = {"focus": focused, "parts": source}
             noise = self.noise_responses(likelihood)
@@ -166,14 +169,26 @@ class Fitting:
         """The prior in the free variables, where unlike its density it has no poles."""
         return self.priors.log_prior(points) + FreeVariables(self.priors).log_volume(points)
 
+    def _focused(self, likelihood: Likelihood, source: Any) -> FocusedLikelihood:
+        part_scores = partial(source.part_scores, self._ranges) if likelihood.parts() else None
+        return likelihood.focused(self._log_weight, source.part_values, part_scores)
+
+    @cached_property
+    def _ranges(self) -> Ranges:
+        return ranges_of(
+            self.priors, self.priors.names, self.priors.quantiles(np.full(len(self.priors), 0.5))
+        )
+
     def point_estimate(self, data: Data, with_prior: bool) -> PointEstimate:
         self.require_exact()
         data = list(tables(data))
         likelihood = self.likelihood(data)
-        with self._posed(data, likelihood, likelihood.focused(self._log_weight)) as (problem, _):
+        with self._posed(data, likelihood, self._focused(likelihood, likelihood)) as (problem, _):
             record = Record(problem.log_likelihood, len(self.priors))
             peaks = find_peaks(replace(problem, log_likelihood=record), np.random.default_rng(self.seed))
-        return maximise(self.priors, Record(quietly(likelihood), len(self.priors)), peaks, with_prior)
+        return maximise(
+            self.priors, Record(InFull(likelihood, self._ranges), len(self.priors)), peaks, with_prior
+        )
 
     def noise_responses(self, likelihood: Likelihood) -> np.ndarray:
         """By which a checkpoint knows the observation model again."""
@@ -201,11 +216,6 @@ class Fitting:
         batch_sizes: list[int] = []
         start = first_guess(self.priors, self.integrator.network.parameters)
 
-        def counted(points: np.ndarray) -> np.ndarray:
-            values = (journal or focused)(points)
-            batch_sizes.append(len(points))
-            return values
-
         def work() -> float:  # a resumed fit is told what it was told then
             return [np.nan, *focused.works[: len(batch_sizes)]][-1]
 
@@ -225,7 +235,7 @@ class Fitting:
             yield (
                 PosteriorProblem(
                     self.priors,
-                    counted,
+                    Watched(journal or focused, batch_sizes.append),
                     start,
                     self.integrator.settings,
                     likelihood.courses,
@@ -254,6 +264,7 @@ class Fitting:
             "Widen it, unless it is a real limit."
             for name, bound in leaning_bounds(fit.density).items()
         ]
+        doubts += strained_priors(fit.density, digest := measurements_digest(likelihood.tables))
         for doubt in doubts:
             warnings.warn(doubt, CMEWarning, stacklevel=5)
         settings = {
@@ -261,7 +272,7 @@ class Fitting:
             "options": self.options,
             "integrator": plain_settings(self.integrator.settings),
             "observation": repr(self.observation),
-            "data": measurements_digest(likelihood.tables),
+            "data": digest,
         }
         return Posterior(
             fit.density,

@@ -12,8 +12,10 @@ import pandas as pd
 from cmeframework.errors import CMEWarning
 from cmeframework.inference.methods.ascent import climb
 from cmeframework.inference.methods.free_variables import FreeVariables
+from cmeframework.inference.methods.height import Height
 from cmeframework.inference.methods.interface import LogFunction
 from cmeframework.inference.methods.peaks import Peak
+from cmeframework.inference.methods.quasi_newton import climb_together_by_gradients
 from cmeframework.spaces import ParameterSpace
 from cmeframework.views import html_view
 
@@ -65,11 +67,12 @@ def maximise(
     """The highest point within the bounds, climbed from each peak of the posterior."""
     kind, variables = "maximum posterior" if with_prior else "maximum likelihood", FreeVariables(space)
 
-    def height(free: np.ndarray) -> np.ndarray:
-        points = variables.inverse(free)
-        return log_likelihood(points) + (space.log_prior(points) if with_prior else 0)
-
-    top = max((climb(height, peak.maximum.point, _TOLERANCE) for peak in peaks), key=lambda top: top.height)
+    height, starts = Height(space, log_likelihood, with_prior, volume=False), [x.maximum.point for x in peaks]
+    if height.prefers_gradients(starts[0]):
+        tops = climb_together_by_gradients(height, starts, _TOLERANCE)
+    else:
+        tops = [climb(height, start, _TOLERANCE) for start in starts]
+    top = max(tops, key=lambda top: top.height)
     point, index = variables.inverse(top.point), pd.Index(space.names, name="parameter")
 
     values, axes = np.linalg.eigh(top.curvature)

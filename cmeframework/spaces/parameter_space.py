@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -10,16 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmeframework.errors import ModelError, suggestion
+from cmeframework.spaces.joint_prior import JointPrior, Unpacker, is_posterior
 from cmeframework.spaces.prior import Prior
 
 
 class ParameterSpace:
-    """Independent priors for the parameters to infer.
+    """The priors of the parameters to infer.
 
     Parameters
     ----------
     priors
-        A continuous scipy distribution for each parameter's name.
+        A continuous scipy distribution for each parameter's name. A tuple of names takes a correlated prior:
+        a `MultivariateLogNormal`, scipy's `multivariate_normal`, or the `Posterior` of an earlier fit.
+        A posterior may also stand alone, in place of the mapping.
     bounds
         (lower, upper) for some of the names, with `None` for an open end. Bounds cut a prior, which is
         then renormalised.
@@ -35,19 +38,23 @@ class ParameterSpace:
     """
 
     def __init__(
-        self, priors: Mapping[str, Any], bounds: Mapping[str, tuple[float | None, float | None]] | None = None
+        self, priors: Any, bounds: Mapping[str, tuple[float | None, float | None]] | None = None
     ) -> None:
-        if not (isinstance(priors, Mapping) and priors and all(isinstance(name, str) for name in priors)):
-            raise ModelError(
-                "The priors must map at least one parameter's name to a scipy distribution, "
-                "as in {'k': stats.gamma(2, scale=0.5)}."
-            )
+        priors = {priors.names: priors} if is_posterior(priors) else priors
+        names = _names(priors)
         if not isinstance(bounds := {} if bounds is None else bounds, Mapping):
             raise ModelError("The bounds must map parameters' names to (lower, upper), as in {'k': (0, 5)}.")
         for name in bounds:
-            if name not in priors:
-                raise ModelError(f"{name!r} has bounds but no prior. {suggestion(name, priors)}")
-        self._priors = {name: Prior(name, prior, bounds.get(name)) for name, prior in priors.items()}
+            if name not in names:
+                raise ModelError(f"{name!r} has bounds but no prior. {suggestion(name, names)}")
+        self._priors: dict[str, Prior] = {}
+        self._joints: list[JointPrior] = []
+        for key, law in priors.items():
+            if isinstance(key, str) and not is_posterior(law):
+                self._priors[key] = Prior(key, law, bounds.get(key))
+            else:
+                self._joints.append(JointPrior((key,) if isinstance(key, str) else key, law, bounds))
+                self._priors |= {prior.name: prior for prior in self._joints[-1].marginals}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -56,8 +63,13 @@ class ParameterSpace:
 
     @property
     def priors(self) -> tuple[Prior, ...]:
-        """The cut priors, in the order of `names`."""
+        """The cut priors, in the order of `names`. Of a correlated prior, about its marginals."""
         return tuple(self._priors.values())
+
+    @property
+    def joints(self) -> list[tuple[JointPrior, list[int]]]:
+        """The correlated priors, each with its columns."""
+        return [(joint, [self.index(name) for name in joint.names]) for joint in self._joints]
 
     @property
     def bounds(self) -> Mapping[str, tuple[float, float]]:
@@ -71,7 +83,8 @@ class ParameterSpace:
         return self.priors[self.index(name)]
 
     def __repr__(self) -> str:
-        return f"ParameterSpace({', '.join(f'{prior.name} ~ {prior!r}' for prior in self.priors)})"
+        parts = [*(f"{prior.name} ~ {prior!r}" for _, prior in self._independent), *map(repr, self._joints)]
+        return f"ParameterSpace({', '.join(parts)})"
 
     def index(self, name: str) -> int:
         """The column of a parameter."""
@@ -93,7 +106,12 @@ class ParameterSpace:
     def log_prior(self, values: Mapping[str, ArrayLike] | ArrayLike) -> np.ndarray:
         """The logarithm of the prior density at one point or at many; -inf outside the bounds."""
         points = self.points(values)
-        return np.sum([prior.log_density(points[..., k]) for k, prior in enumerate(self.priors)], axis=0)
+        logs = [prior.log_density(points[..., k]) for k, prior in self._independent]
+        for joint, columns in self.joints:
+            logs.append(
+                joint.log_density(points.reshape(-1, len(self))[:, columns]).reshape(points.shape[:-1])
+            )
+        return np.sum(logs, axis=0)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """The points whose parameters have these levels of prior probability below them."""
@@ -101,22 +119,45 @@ class ParameterSpace:
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
         """Independent draws from the prior: an array (size, parameters)."""
-        return self.quantiles(np.random.default_rng(seed).random((size, len(self))))
+        rng = np.random.default_rng(seed)
+        points = self.quantiles(rng.random((size, len(self))))
+        for joint, columns in self.joints:
+            points[:, columns] = joint.sample(size, rng)
+        return points
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, from which `from_dict` rebuilds the space."""
-        return {prior.name: prior.to_dict() for prior in self.priors}
+        stored = {prior.name: prior.to_dict() for prior in self.priors}
+        for joint in self._joints:
+            stored[joint.names[0]]["joint"] = joint.to_dict()
+        return stored
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> ParameterSpace:
-        """The inverse of `to_dict`."""
-        return cls._of(Prior.from_dict(name, prior) for name, prior in stored.items())
-
-    @classmethod
-    def _of(cls, priors: Iterable[Prior]) -> ParameterSpace:
+    def from_dict(cls, stored: Mapping[str, Any], unpack: Unpacker | None = None) -> ParameterSpace:
+        """The inverse of `to_dict`. Where a prior is a posterior, `unpack` must be `Posterior.from_dict`."""
         space = cls.__new__(cls)
-        space._priors = {prior.name: prior for prior in priors}
+        space._priors = {name: Prior.from_dict(name, prior) for name, prior in stored.items()}
+        space._joints = [JointPrior.from_dict(x["joint"], unpack) for x in stored.values() if "joint" in x]
         return space
+
+    @property
+    def _independent(self) -> list[tuple[int, Prior]]:
+        joined = {name for joint in self._joints for name in joint.names}
+        return [(k, prior) for k, prior in enumerate(self.priors) if prior.name not in joined]
+
+
+def _names(priors: Any) -> list[str]:
+    keys = priors if isinstance(priors, Mapping) else ()
+    names = [name for key in keys for name in (key if isinstance(key, tuple) and key else (key,))]
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise ModelError(
+            "The priors must map at least one parameter's name to a scipy distribution, "
+            "as in {'k': stats.gamma(2, scale=0.5)}."
+        )
+    for name in names:
+        if names.count(name) > 1:
+            raise ModelError(f"{name!r} has two priors. Give it one.")
+    return names
 
 
 def points_of(names: Sequence[str], values: Any) -> np.ndarray:

@@ -45,7 +45,7 @@ class Prior:
         self, name: str, distribution: Any, bounds: Any = None, coordinate: Coordinate | None = None
     ) -> None:
         self.name, self.distribution = name, distribution
-        support, asked = _support(name, distribution), _checked_bounds(name, bounds)
+        support, asked = _support(name, distribution), checked_bounds(name, bounds)
         self.lower, self.upper = max(support[0], asked[0]), min(support[1], asked[1])
         # Far in the upper tail only the survival function keeps its digits.
         self._from_above = bool(distribution.cdf(self.lower) > 0.5)
@@ -78,18 +78,26 @@ class Prior:
 
     @cached_property
     def _log_pdf(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Within the bounds. scipy's checks take a tenth of a quick fit, so the usual prior skips them."""
+        """Within the bounds. scipy's checks take a tenth of a quick fit, so the usual priors skip them."""
         family = _scipy_family(self.distribution)
         if family and family["name"] == "loguniform" and len(family["args"]) == 2 and not family["kwds"]:
             return partial(_log_reciprocal, np.log(np.log(family["args"][1]) - np.log(family["args"][0])))
+        if (
+            family
+            and family["name"] == "lognorm"
+            and len(family["args"]) == 1
+            and set(family["kwds"]) <= {"scale"}
+        ):
+            return partial(_log_lognormal, family["args"][0], family["kwds"].get("scale", 1.0))
         return self.distribution.logpdf
 
     def cdf(self, values: ArrayLike) -> np.ndarray:
         """The probability below each value."""
         values = np.clip(values, self.lower, self.upper)
-        if self._from_above:
-            return (self._survival(self.lower) - self._survival(values)) / self._mass
-        return (self.distribution.cdf(values) - self.distribution.cdf(self.lower)) / self._mass
+        with np.errstate(over="ignore"):  # some of scipy's formulas pass through infinity on their way to 0
+            if self._from_above:
+                return (self._survival(self.lower) - self._survival(values)) / self._mass
+            return (self.distribution.cdf(values) - self.distribution.cdf(self.lower)) / self._mass
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
         """The value below which lies each level of probability."""
@@ -210,7 +218,7 @@ def _support(name: str, distribution: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
+def checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
     if bounds is None:
         return -np.inf, np.inf
     problem = f"The bounds of {name!r} must be (lower, upper) with lower < upper, not {bounds!r}."
@@ -226,6 +234,10 @@ def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
 
 def _log_reciprocal(log_mass: float, values: np.ndarray) -> np.ndarray:
     return -np.log(values) - log_mass
+
+
+def _log_lognormal(width: float, median: float, values: np.ndarray) -> np.ndarray:
+    return -((np.log(values / median) / width) ** 2) / 2 - np.log(values * (width * np.sqrt(2 * np.pi)))
 
 
 def _scipy_family(distribution: Any) -> dict[str, Any] | None:

@@ -177,8 +177,8 @@ def test_damaged_files_get_a_clear_error(tmp_path):
     write_archive(path, "posterior", 1, archive.metadata, {})
     with pytest.raises(cme.DataError, match="not a complete posterior"):
         cme.Posterior.load(path)
-    write_archive(path, "posterior", 3, archive.metadata, archive.arrays)
-    with pytest.raises(cme.DataError, match="format version 3"):
+    write_archive(path, "posterior", 4, archive.metadata, archive.arrays)
+    with pytest.raises(cme.DataError, match="format version 4"):
         cme.Posterior.load(path)
 
 

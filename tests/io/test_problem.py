@@ -117,7 +117,7 @@ def test_every_keyword_of_the_library_is_a_key():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("version = 3", "version is 3"),
+        ("version = 4", "version is 4"),
         ('dat = "counts.csv"', "unknown key 'dat'. Did you mean 'data'"),
         ("[prior]", "Did you mean 'priors'"),
         ("tol = 1e-8", r"belongs under \[solver\]"),

@@ -19,7 +19,7 @@ from cmeframework.spaces import ParameterSpace
 from cmeframework.storage import PathLike, read_archive, write_archive
 from cmeframework.views import html_view
 
-_KIND, _VERSION = "fits", 1
+_KIND, _VERSION = "fits", 2  # 2 adds what version 3 of a posterior does
 
 
 def own_part(posterior: Posterior) -> Stored:
@@ -91,7 +91,7 @@ class Fits(Mapping[Any, Posterior]):
         return plots.fits(self, *names, **options)
 
     def save(self, path: PathLike) -> None:
-        """Write an archive of the kind "fits", version 1. Names other than numbers are stored as text."""
+        """Write an archive of the kind "fits", version 2. Names other than numbers are stored as text."""
         parts, first = [own_part(x) for x in self.values()], next(iter(self.values()), None)
         metadata = {
             "names": list(map(_plain_name, self)),
@@ -113,7 +113,7 @@ class Fits(Mapping[Any, Posterior]):
             outcomes: dict[Any, Posterior | str] = {}
             if stored["names"]:
                 shared = (
-                    ParameterSpace.from_dict(stored["priors"]),
+                    ParameterSpace.from_dict(stored["priors"], Posterior.from_dict),
                     ReactionNetwork.from_dict(stored["network"]),
                 )
                 for k, name in enumerate(stored["names"]):

@@ -19,6 +19,7 @@ import numpy as np
 
 from cmeframework.engines.saving import Resumable, Saved, flattened, nested
 from cmeframework.errors import CMEWarning, DataError
+from cmeframework.inference.likelihood.slopes import Slopes, slopes_of
 from cmeframework.inference.methods.interface import LogFunction
 from cmeframework.storage import PathLike, read_archive, write_archive
 
@@ -59,12 +60,26 @@ class Checkpoint:
         self.write()  # now, so that a path that cannot be written fails before the work
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._answer(b"", points, self._log_likelihood)
+
+    def slopes(self, points: np.ndarray, level: float) -> Slopes | None:
+        """They are kept like any batch: the values, the gradients and their one count, in a row."""
+
+        def in_a_row(points: np.ndarray) -> np.ndarray:
+            found = slopes_of(self._log_likelihood, points, level)
+            return np.concatenate([np.ravel(part) for part in found]) if found else np.empty(0)
+
+        if not len(row := self._answer(b"slopes", points, in_a_row)):
+            return None
+        return Slopes(row[: len(points)], row[len(points) : -1].reshape(points.shape), int(row[-1]))
+
+    def _answer(self, kind: bytes, points: np.ndarray, function: LogFunction) -> np.ndarray:
         self._calls += 1
-        key = _digest(b"%d:" % self._calls + np.ascontiguousarray(points).tobytes())
+        key = _digest(b"%d:" % self._calls + kind + np.ascontiguousarray(points).tobytes())
         if key in self._batches:
             self.replayed += len(points)
         else:
-            values = self._log_likelihood(points)
+            values = function(points)
             # Now, since an interruption leaves the learners in the middle of the next batch.
             self._batches[key], self._saved = values, {name: x.saved() for name, x in self._learners.items()}
             if time.monotonic() >= self._next_write:

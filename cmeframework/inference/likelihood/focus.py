@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import chdtri
 
 from cmeframework.engines.evaluation import DEPTH, Effort, Evaluations, Floor, NoisyLikelihood, SampledFloor
 from cmeframework.engines.saving import Saved
+from cmeframework.inference.likelihood.slopes import Slopes
+
+if TYPE_CHECKING:
+    from cmeframework.inference.likelihood.gradient import Scores
 
 PartValues = Callable[[np.ndarray, Sequence[Floor]], Evaluations]  # of parts × points
+PartScores = Callable[[np.ndarray, Sequence[Floor]], "Scores"]
 
 _MOST_REPEATS = 3  # one is enough, unless a repeat shows a point to be far better than its bound
+_BELOW_FLOOR = 0.03  # of a normal posterior's mass, as `DEPTH` leaves with ten parameters
 _SLACK = 4.0  # this far below its floor, a part's error has grown only sevenfold
 
 
@@ -30,6 +38,8 @@ class FocusedLikelihood:
         Their number.
     log_prior
         Maps points to the logarithm of the weight that they have beside the likelihood.
+    part_scores
+        Like `part_values`, with gradients.
 
     Attributes
     ----------
@@ -38,9 +48,13 @@ class FocusedLikelihood:
     """
 
     def __init__(
-        self, part_values: PartValues, parts: int, log_prior: Callable[[np.ndarray], np.ndarray]
+        self,
+        part_values: PartValues,
+        parts: int,
+        log_prior: Callable[[np.ndarray], np.ndarray],
+        part_scores: PartScores | None = None,
     ) -> None:
-        self._part_values, self._log_prior = part_values, log_prior
+        self._part_values, self._log_prior, self._part_scores = part_values, log_prior, part_scores
         self._floors: list[Floor] = [None] * parts
         self._best = -np.inf
         self._effort: Effort | None = None
@@ -63,31 +77,53 @@ class FocusedLikelihood:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         points = np.array(points, dtype=float, ndmin=2)
-        found, weights = self._evaluated(points, self._floors), self._log_prior(points)
+        return self._focused(points, lambda rows, floors: self._evaluated(points[rows], floors), np.inf)
+
+    def slopes(self, points: np.ndarray, level: float) -> Slopes | None:
+        """See `slopes_of`."""
+        if (part_scores := self._part_scores) is None:
+            return None
+        gradients, differenced = np.empty(points.shape), np.zeros(points.shape[1], dtype=bool)
+
+        def evaluate(rows: np.ndarray, floors: Sequence[Floor]) -> Evaluations:
+            found = part_scores(points[rows], floors)
+            if found.evaluations.is_noisy:
+                raise NoisyLikelihood
+            gradients[rows], differenced[:] = found.gradient, differenced | found.by_differences
+            return found.evaluations
+
+        values = self._focused(points, evaluate, level)
+        return Slopes(values, gradients, int(differenced.sum()))
+
+    def _focused(self, points: np.ndarray, evaluate: PartValues, level: float) -> np.ndarray:
+        """`evaluate` takes the numbers of some of the points."""
+        # The more parameters, the further below its peak a posterior has the same share of its mass.
+        depth = max(DEPTH, chdtri(points.shape[1], _BELOW_FLOOR) / 2)
+        drop = self._best - level if self._best > level > -np.inf else 0.0
+        asked = [None if floor is None else floor - drop for floor in self._floors]
+        found, weights = evaluate(np.arange(len(points)), asked), self._log_prior(points)
         values, ceilings = found.log_likelihood, _ceilings(found)
         self.works.append(found.work)
         if not values.size:
             return total(values)
         tops = np.fmax.reduce(values, axis=1, initial=-np.inf)
-        floors = np.array(
-            [top - DEPTH if f is None else f for top, f in zip(tops, self._floors, strict=True)]
-        )
+        floors = np.array([top - DEPTH if f is None else f for top, f in zip(tops, asked, strict=True)])
         floors = np.repeat(floors[:, None], len(points), axis=1)
         for _ in range(0 if found.is_noisy else _MOST_REPEATS):
             if (best := np.fmax.reduce(total(values) + weights, initial=self._best)) == -np.inf:
                 break
-            excess = total(ceilings) + weights - (best - DEPTH)
+            excess = total(ceilings) + weights - (best - drop - depth)
             again = (excess > _SLACK) & ((values < floors - _SLACK) & (ceilings > -np.inf)).any(axis=0)
             if not again.any():
                 break
             # A part matters down to where it would use up its point's whole lead.
             lowered = np.maximum(ceilings - excess, values)[:, again].min(axis=1) - _SLACK
-            found = self._evaluated(points[again], lowered.tolist())
+            found = evaluate(np.flatnonzero(again), lowered.tolist())
             values[:, again], ceilings[:, again] = found.log_likelihood, _ceilings(found)
             floors[:, again] = lowered[:, None]
         if (best := np.fmax.reduce(total(values) + weights)) > self._best:
             self._best = best
-            self._floors = (values[:, np.nanargmax(total(values) + weights)] - DEPTH).tolist()
+            self._floors = (values[:, np.nanargmax(total(values) + weights)] - depth).tolist()
         return total(values)
 
     def _evaluated(self, points: np.ndarray, floors: Sequence[Floor]) -> Evaluations:

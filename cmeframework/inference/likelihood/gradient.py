@@ -11,6 +11,7 @@ import numpy as np
 from cmeframework.engines.evaluation import DEPTH, Evaluations, Floor
 from cmeframework.engines.gradients import STEP, Ranges, offered_gradients
 from cmeframework.inference.likelihood.focus import total
+from cmeframework.inference.likelihood.slopes import Slopes
 
 if TYPE_CHECKING:
     from cmeframework.engines.evaluation import Evaluator
@@ -42,6 +43,16 @@ class Scores:
     by_differences: np.ndarray
     noise: np.ndarray
 
+    @classmethod
+    def stacked(cls, groups: Sequence[Scores]) -> Scores:
+        """Those of several groups of parts."""
+        return cls(
+            Evaluations.stacked([x.evaluations for x in groups], len(groups[0].noise)),
+            np.concatenate([x.slopes for x in groups]),
+            np.any([x.by_differences for x in groups], axis=0),
+            np.linalg.norm([x.noise for x in groups], axis=0),
+        )
+
     @property
     def log_likelihood(self) -> np.ndarray:
         return total(self.evaluations.log_likelihood)
@@ -62,10 +73,15 @@ def ranges_of(space: ParameterSpace, names: Sequence[str], point: np.ndarray) ->
 
 
 def scores(
-    likelihood: Likelihood, points: np.ndarray, ranges: Ranges, floors: Sequence[Floor] | None = None
+    likelihood: Likelihood,
+    points: np.ndarray,
+    ranges: Ranges,
+    floors: Sequence[Floor] | None = None,
+    which: Sequence[int] | None = None,
 ) -> Scores:
-    """The value and the gradient of each part. They are accurate above its floor; by default, everywhere."""
+    """The values and gradients of all parts or some, accurate above their floors; by default, everywhere."""
     parts = likelihood.parts()
+    parts = parts if which is None else [parts[k] for k in which]
     evaluations, slopes = [], np.zeros((len(parts), *points.shape))
     by_differences, variance = np.zeros(points.shape[1], dtype=bool), np.zeros(points.shape)
     for part, own, floor in zip(parts, slopes, floors or [-np.inf] * len(parts), strict=True):
@@ -101,6 +117,23 @@ def _differences(
     values = part(np.vstack([points[distinct], stencil.neighbours]), floor).log_likelihood
     slopes = stencil.slopes(values[places], values[len(distinct) :])
     return np.where(np.isfinite(slopes), slopes, np.nan), error * np.linalg.norm(stencil.weights, axis=0)
+
+
+class InFull:
+    """A log-likelihood with `slopes`, accurate at every point. It is NaN where one cannot be afforded."""
+
+    def __init__(self, likelihood: Likelihood, ranges: Ranges) -> None:
+        self._likelihood, self._ranges = likelihood, ranges
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        found = self._likelihood.part_values(points, [-np.inf] * len(self._likelihood.parts()))
+        if found.failure and np.isnan(total(found.log_likelihood)).all():
+            raise found.failure
+        return total(found.log_likelihood)
+
+    def slopes(self, points: np.ndarray, level: float) -> Slopes:
+        found = scores(self._likelihood, points, self._ranges)
+        return Slopes(found.log_likelihood, found.gradient, int(found.by_differences.sum()))
 
 
 class FocusedGradient:

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Floor
+from cmeframework.engines.gradients import Ranges
 from cmeframework.engines.saving import Resumable, Saved
 from cmeframework.errors import CMEWarning, ModelError
 from cmeframework.inference.data.tables import Data
 from cmeframework.inference.likelihood.courses import Course, table_courses
 from cmeframework.inference.likelihood.fingerprint import noise_responses, problem_digest
-from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartValues, total
+from cmeframework.inference.likelihood.focus import FocusedLikelihood, PartScores, PartValues, total
+from cmeframework.inference.likelihood.gradient import Scores, scores
 from cmeframework.inference.likelihood.snapshots import table_cells
 from cmeframework.inference.observation.base import ObservationModel, checked_observation
 from cmeframework.inference.observation.conditions import (
@@ -112,13 +114,17 @@ class Likelihood:
         return logs
 
     def focused(
-        self, log_prior: Callable[[np.ndarray], np.ndarray], part_values: PartValues | None = None
+        self,
+        log_prior: Callable[[np.ndarray], np.ndarray],
+        part_values: PartValues | None = None,
+        part_scores: PartScores | None = None,
     ) -> FocusedLikelihood:
         """The same function, far cheaper because it may underestimate points of negligible posterior.
 
         `part_values` stands in for this object's method of that name, say to spread it over workers.
+        With `part_scores` the result gives gradients too.
         """
-        return FocusedLikelihood(part_values or self.part_values, len(self._terms), log_prior)
+        return FocusedLikelihood(part_values or self.part_values, len(self._terms), log_prior, part_scores)
 
     def part_values(
         self, points: ArrayLike, floors: Sequence[Floor], parts: Sequence[int] | None = None
@@ -133,6 +139,10 @@ class Likelihood:
         return Evaluations.stacked(
             [term(points, floor) for term, floor in zip(terms, floors, strict=True)], len(points)
         )
+
+    def part_scores(self, ranges: Ranges, points: np.ndarray, floors: Sequence[Floor]) -> Scores:
+        """The same with gradients. Any differences stay within the ranges."""
+        return scores(self, points, ranges, floors)
 
     def parts(self) -> list[_Term]:
         """Independent functions of the points whose sum this is: one per trajectory or table of snapshots."""

@@ -15,7 +15,9 @@ import cloudpickle
 import numpy as np
 
 from cmeframework.engines.evaluation import Evaluations, Floor
+from cmeframework.engines.gradients import Ranges
 from cmeframework.engines.saving import Saved
+from cmeframework.inference.likelihood.gradient import Scores, scores
 from cmeframework.inference.likelihood.total import Likelihood
 from cmeframework.inference.pool import Pool, by_value, shares
 from cmeframework.parallel import helped_by
@@ -45,14 +47,27 @@ class SpreadParts:
 
     def part_values(self, points: np.ndarray, floors: Sequence[Floor]) -> Evaluations:
         """As `Likelihood.part_values`."""
+        return Evaluations.stacked(self._run(None, points, floors), len(points))
+
+    def part_scores(self, ranges: Ranges, points: np.ndarray, floors: Sequence[Floor]) -> Scores:
+        """As `Likelihood.part_scores`."""
+        return Scores.stacked(self._run(ranges, points, floors))
+
+    def _run(self, ranges: Ranges | None, points: np.ndarray, floors: Sequence[Floor]) -> Sequence[Any]:
         jobs = (
-            (*self._copy, points, [floors[k] for k in parts], {str(k): self._saved[str(k)] for k in parts})
+            (
+                *self._copy,
+                ranges,
+                points,
+                [floors[k] for k in parts],
+                {str(k): self._saved[str(k)] for k in parts},
+            )
             for parts in self._groups
         )
         values, saved, engines = zip(*self._pool.run(_evaluate_parts, jobs), strict=True)
         self._saved = {part: entry for group in saved for part, entry in group.items()}
         self.engine = "+".join(sorted(set().union(*engines)))
-        return Evaluations.stacked(values, len(points))
+        return values
 
     def saved(self) -> Saved:
         return self._saved
@@ -78,14 +93,30 @@ class SpreadPoints:
         with helped_by(self._pool):
             return self._likelihood.part_values(points, floors)
 
+    def part_scores(self, ranges: Ranges, points: np.ndarray, floors: Sequence[Floor]) -> Scores:
+        """As `Likelihood.part_scores`."""
+        with helped_by(self._pool):
+            return self._likelihood.part_scores(ranges, points, floors)
+
 
 @one_blas_thread
 def _evaluate_parts(
-    token: str, payload: bytes, points: np.ndarray, floors: Sequence[Floor], saved: Saved
-) -> tuple[Evaluations, Saved, set[str]]:
+    token: str,
+    payload: bytes,
+    ranges: Ranges | None,
+    points: np.ndarray,
+    floors: Sequence[Floor],
+    saved: Saved,
+) -> tuple[Evaluations | Scores, Saved, set[str]]:
+    """With `ranges`, gradients too."""
     if getattr(_worker, "token", None) != token:
         _worker.likelihood, _worker.token = cloudpickle.loads(payload), token
     likelihood, parts = _worker.likelihood, list(map(int, saved))
     likelihood.restore(saved)
-    values, terms = likelihood.part_values(points, floors, parts), likelihood.parts()
+    values = (
+        scores(likelihood, points, ranges, floors, parts)
+        if ranges
+        else likelihood.part_values(points, floors, parts)
+    )
+    terms = likelihood.parts()
     return values, {str(k): terms[k].saved() for k in parts}, {terms[k].engine for k in parts}

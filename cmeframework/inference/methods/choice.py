@@ -24,14 +24,15 @@ from cmeframework.inference.methods.slices import fit_slices, suits_slices
 from cmeframework.tt.threads import one_blas_thread
 
 # Each module has a function `fit_<name>`, and is imported on first use.
-_MODULES = {name: f"{__package__}.{name}" for name in ("joint", "cross", "cubature", "mcmc")}
+_MODULES = {name: f"{__package__}.{name}" for name in ("joint", "cross", "cubature", "mcmc", "hmc")}
 METHOD_NAMES = tuple(_MODULES)
 
-_SEARCHING = ("cross", "cubature", "mcmc")  # they begin with the search for peaks, and share it
+_SEARCHING = ("cross", "cubature", "mcmc", "hmc")  # they begin with the search for peaks, and share it
 
 # A Gaussian process needs 2 d² points for its quadratic alone, and at 14 the default budget no longer covers
 # it and three rounds. Quasi-random points lose their lead over chains from about five dimensions on.
 _MOST_PARAMETERS_FOR_CROSS, _MOST_PARAMETERS_FOR_CUBATURE = 14, 4
+_LEAST_PARAMETERS_FOR_HMC = 10  # a surrogate then needs thousands of points, and minutes for its algebra
 # Of a whole cubature, in multiply-adds. The first is about the second that "cross" spends on its surrogates
 # and trains. Up to the second, a cubature is worth its wait wherever "cross" misses the aim at all.
 _LITTLE_WORK, _AFFORDABLE_WORK = 1e9, 5e10
@@ -74,13 +75,15 @@ def ranked(allowed: Sequence[str], problem: PosteriorProblem, engine: str) -> li
 
     On a list of states, a batch of likelihoods is cheap, and "cross" needs a few hundred. On tensor trains
     each likelihood is a pass of its own, while "joint" serves all parameter values in a few. "mcmc" needs
-    tens of thousands, so it goes first only where there are too many parameters to interpolate. "cubature"
-    needs thousands, and overtakes "cross" once the search has shown them to be cheap.
+    tens of thousands. "hmc" takes its place, and goes first where there are too many parameters to
+    interpolate. "cubature" needs thousands, and overtakes "cross" once the search has shown them to be cheap.
     """
     order = ["cross", "mcmc"] if len(problem.space) <= _MOST_PARAMETERS_FOR_CROSS else ["mcmc"]
+    if len(problem.space) >= _LEAST_PARAMETERS_FOR_HMC:
+        order = ["hmc", *order[:-1]]
     if len(problem.space) <= _MOST_PARAMETERS_FOR_CUBATURE:
         order.insert(1, "cubature")
-    if carries_parameters(engine) and problem.courses is not None:
+    if carries_parameters(engine) and problem.courses is not None and not problem.space.joints:
         order.insert(0, "joint")
     return [name for name in order if name in allowed] or list(allowed[:1])
 
@@ -114,7 +117,9 @@ def first_good_fit(
         fits[name], ranks[name] = fit, (not has_passed, fit.error.excess)
         outcomes[name] = f"errors: {fit.error}" if has_passed else fit.doubts[-1]
         can_mend = "cubature" in waiting and _cubature_work(problem) < _AFFORDABLE_WORK
-        if has_passed and (fit.error.excess <= 1 if can_mend else fit.error.bulk_excess <= _POOR):
+        if has_passed and (
+            fit.error.excess <= 1 if can_mend else replace(fit.error, std=0.0).excess_over(fit.aim) <= _POOR
+        ):
             break
         if not has_passed and fit.error.bulk_excess <= _POOR and waiting[:1] == ["mcmc"]:
             break  # chains would rest on the same likelihoods, and see less of a tail

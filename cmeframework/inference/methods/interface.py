@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmeframework.errors import DataError
+from cmeframework.inference.likelihood.slopes import Watched
 from cmeframework.progress import progress
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class PosteriorProblem:
         Maps points (rows, parameters) to their log-likelihoods: -inf where the data are impossible, and
         NaN where the solver cannot afford a point. A point of negligible weight may get a rough value.
         Few large batches cost less than many small ones. A fit that resumes is answered from its
-        checkpoint for as long as it asks for the same batches.
+        checkpoint for as long as it asks for the same batches. It may also give gradients: see `slopes_of`.
     start
         The model's own values of the parameters, or the prior's median where they are missing or excluded.
     settings, courses
@@ -86,13 +87,7 @@ class PosteriorProblem:
     def with_progress(self, expected: int) -> Iterator[PosteriorProblem]:
         """The same problem, showing progress towards about this many likelihoods."""
         with progress("Fitting", total=expected) as advance:
-
-            def log_likelihood(points: np.ndarray) -> np.ndarray:
-                values = self.log_likelihood(points)
-                advance(len(points))
-                return values
-
-            yield replace(self, log_likelihood=log_likelihood)
+            yield replace(self, log_likelihood=Watched(self.log_likelihood, advance))
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,8 @@ def fit_joint(
         raise ModelError(f"There is no projection {projection!r}. {suggestion(projection, _PROJECTIONS)}")
     if basis_size is not None and not (isinstance(basis_size, int | np.integer) and basis_size >= 6):
         raise ModelError(f"basis_size must be a whole number of at least 6, not {basis_size!r}.")
+    if problem.space.joints:
+        raise ModelError("Method 'joint' needs independent priors. Use method='auto' for correlated ones.")
     passes = _Passes(problem)
     # Moments are sums over the whole grid, in which the errors of rounding all but cancel.
     tol = passes.tol**0.5

@@ -17,7 +17,9 @@ from scipy.special import log_softmax, ndtri
 
 from cmeframework.inference.methods.ascent import LocalMaximum, climb_together
 from cmeframework.inference.methods.free_variables import FreeVariables
+from cmeframework.inference.methods.height import Height
 from cmeframework.inference.methods.interface import PosteriorProblem
+from cmeframework.inference.methods.quasi_newton import climb_together_by_gradients
 from cmeframework.inference.methods.rays import Rays, common_scaling, march
 from cmeframework.inference.methods.scouts import across_valleys, mirror_images, promising, scouts_around
 from cmeframework.inference.methods.start import possible_start
@@ -108,9 +110,13 @@ class _Search:
         self._outposts: list[Peak] = []
         self._starts: list[np.ndarray] = []  # that are sure to deserve a climb
         self._work = np.nan
+        self._differentiable: Height | None = None  # if climbs are to use gradients
 
     def run(self) -> Landscape:
-        self._climb_from(self._variables(possible_start(self._problem))[None], max_steps=100)
+        start = self._variables(possible_start(self._problem))
+        height = Height(self._space, self._problem.log_likelihood)
+        self._differentiable = height if height.prefers_gradients(start) else None
+        self._climb_from(start[None], max_steps=100)
         for _ in range(_MOST_ROUNDS):
             centre = self._highest
             self._scout(centre)
@@ -216,6 +222,8 @@ class _Search:
         self, pieces: tuple[tuple[float, float], ...], starts: np.ndarray, max_steps: int
     ) -> list[LocalMaximum]:
         """The edges of gaps are cliffs, unless the climb has variables in which they lie at infinity."""
+        if not pieces and self._differentiable:
+            return climb_together_by_gradients(self._differentiable, starts, _TOLERANCE, self._is_known)
         if not pieces:
             return climb_together(self._height, starts, _TOLERANCE, self._is_known, max_steps)
         own, shared = FreeVariables(self._space, pieces), self._variables

@@ -7,6 +7,7 @@ from copy import copy
 import numpy as np
 
 from cmeframework.errors import SolverError
+from cmeframework.inference.likelihood.slopes import Slopes, slopes_of
 from cmeframework.inference.methods.interface import LogFunction
 
 
@@ -28,10 +29,24 @@ class Record:
             if not self._has_answers:
                 raise
             values = np.full(len(points), np.nan)
+        self._keep(points, values)
+        return values
+
+    def slopes(self, points: np.ndarray, level: float) -> Slopes | None:
+        try:
+            found = slopes_of(self._log_likelihood, points, level)
+        except SolverError:
+            if not self._has_answers:
+                raise
+            found = Slopes(np.full(len(points), np.nan), np.full(points.shape, np.nan), 0)
+        if found:
+            self._keep(points, found.values)
+        return found
+
+    def _keep(self, points: np.ndarray, values: np.ndarray) -> None:
         self._has_answers |= bool(np.isfinite(values).any())
         self._points.append(np.array(points))
         self._values.append(np.array(values))
-        return values
 
     def copy(self) -> Record:
         """One that goes on from here on its own."""

@@ -14,6 +14,8 @@ from cmeframework.inference.posterior.triangular_map import TriangularMap
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.parameter_space import ParameterSpace
 
+_MOST_FOR_KERNELS = 5  # parameters. With more, 10,000 draws leave a kernel estimate wrong by a fifth
+
 
 class ChainDensity(Density):
     """Draws (chains, steps, parameters), worth `effective_size` independent ones, and the highest point.
@@ -38,6 +40,10 @@ class ChainDensity(Density):
     def weighted_sample(self) -> WeightedSample:
         points = self.draws.reshape(-1, len(self.space))
         return WeightedSample(points, np.full(len(points), 1 / len(points)), max(self.effective_size / 25, 4))
+
+    @property
+    def is_rough(self) -> bool:
+        return len(self.space) > _MOST_FOR_KERNELS
 
     def log_values(self, points: np.ndarray) -> np.ndarray:
         """A kernel estimate, made in variables in which the draws are close to normal."""

@@ -67,6 +67,11 @@ class Density(ABC):
         points = self.weighted_sample.thinned(1024)
         return points[np.argmax(self.log_values(points) - self.space.log_prior(points))]
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether `log_values` is much less accurate than the moments are."""
+        return False
+
     def compact(self) -> Density:
         """About the same density in less memory, for where there are thousands."""
         return self

@@ -7,8 +7,10 @@ from scipy.special import ndtri
 
 from cmeframework.inference.posterior.density import Density
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
+from cmeframework.spaces.joint_prior import is_posterior
 
 _POINTS = 4096
+_STRAINED = 0.02  # of the mass: as much as an evidence may err by
 
 
 def leaning_bounds(density: Density) -> dict[str, float]:
@@ -26,6 +28,28 @@ def leaning_bounds(density: Density) -> dict[str, float]:
         elif least - lower < margin and prior.lower != 0:
             leaning[prior.name] = prior.lower
     return leaning
+
+
+def strained_priors(density: Density, data_digest: str) -> list[str]:
+    """Doubts about earlier posteriors that serve as priors."""
+    doubts = []
+    for joint, columns in density.space.joints:
+        if not is_posterior(earlier := joint.source):
+            continue
+        subject = f"The prior of {', '.join(joint.names)} is a posterior"
+        if earlier.settings["data"] == data_digest:
+            doubts.append(f"{subject} from these same data, which so count twice. Give only the new data.")
+        elif joint.tail_shares(density.weighted_sample.thinned(_POINTS)[:, columns]).mean() > _STRAINED:
+            doubts.append(
+                f"{subject} whose density is not known as far out as the new data lead. The two data sets "
+                "disagree: check the model, and fit them together."
+            )
+        elif earlier._density.is_rough:
+            doubts.append(
+                f"{subject} whose density is only roughly known, so this result may be less accurate than it "
+                "reports. Fit both data sets together, if you can."
+            )
+    return doubts
 
 
 def identifiability(density: Density) -> dict[str, str]:

@@ -20,20 +20,23 @@ from cmeframework.inference.posterior.chain_density import ChainDensity
 from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.density import Density, Stored
 from cmeframework.inference.posterior.flags import identifiability, leaning_bounds
+from cmeframework.inference.posterior.flow_density import FlowDensity
 from cmeframework.inference.posterior.mapped_density import MappedDensity
 from cmeframework.inference.posterior.sliced_density import SlicedDensity
 from cmeframework.inference.posterior.spline_density import SplineDensity
 from cmeframework.inference.posterior.summary import derived_summary, summary_levels, summary_table
 from cmeframework.spaces.parameter_space import ParameterSpace
-from cmeframework.storage import PathLike, read_archive, write_archive
+from cmeframework.storage import PathLike, array_from_text, array_to_text, read_archive, write_archive
 from cmeframework.views import html_view
 
 if TYPE_CHECKING:
     from cmeframework.model import ReactionNetwork
 
-_KIND, _VERSION = "posterior", 2  # version 2 adds the forms "cubature" and "sliced"
+# Version 2 adds the forms "cubature" and "sliced", and version 3 the form "flow" and correlated priors.
+_KIND, _VERSION = "posterior", 3
 _FORMS: dict[str, type[Density]] = {
-    form.form: form for form in (SplineDensity, MappedDensity, ChainDensity, CubatureDensity, SlicedDensity)
+    form.form: form
+    for form in (SplineDensity, MappedDensity, ChainDensity, CubatureDensity, SlicedDensity, FlowDensity)
 }
 _PLAIN_FIELDS = ("log_evidence", "method", "engine", "seed", "stats", "settings")
 
@@ -202,7 +205,7 @@ class Posterior:
             return float(np.exp(self.log_bayes_factor(other)))
 
     def to_arviz(self, draws: int = 1000, seed: int | np.random.Generator | None = None) -> Any:
-        """Samples for ArviZ: the chains of `"mcmc"`, or else four chains of `draws` independent draws.
+        """Samples for ArviZ: the Markov chains, if any, or else four chains of `draws` independent draws.
 
         ArviZ keeps the names `chain` and `draw` for its axes, so such a parameter gets an underscore.
         """
@@ -233,15 +236,27 @@ class Posterior:
         return plots.corner(self, *names, **options)
 
     def save(self, path: PathLike) -> None:
-        """Write an archive of the kind "posterior", version 2.
+        """Write an archive of the kind "posterior", version 3.
 
         Its metadata are `log_evidence`, `error`, `method`, `engine`, `seed`, `stats`, `settings`,
         `warnings`, `network`, `priors`, `form` and `density`. By `form`, its arrays are the cores
         `core_<axis>` ("spline") or `component_<k>_core_<axis>` ("warped"), whose bases and variables
         `density` describes, `draws` and `summit` ("chains"), or `points`, `log_likelihoods`, `log_weights`
-        and the proposal's `shares`, `centres` and `scales` ("cubature"). Version 1 lacks the last form.
+        and the proposal's `shares`, `centres` and `scales` ("cubature"). The form "flow" is "chains" with
+        the arrays `flow_<k>_<part>`. A prior's entry `joint` describes the correlated prior that begins with
+        it.
         """
         write_archive(path, _KIND, _VERSION, *self._stored())
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `save` writes, as plain data, from which `from_dict` rebuilds the posterior."""
+        metadata, arrays = self._stored()
+        return {**metadata, "arrays": {name: array_to_text(array) for name, array in arrays.items()}}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> Posterior:
+        """The inverse of `to_dict`."""
+        return cls._whole(stored, {name: array_from_text(text) for name, text in stored["arrays"].items()})
 
     def _stored(self) -> Stored:
         stored, arrays = self._density.to_archive()
@@ -259,18 +274,18 @@ class Posterior:
     @classmethod
     def load(cls, path: PathLike) -> Posterior:
         """Read what `save` wrote."""
-        from cmeframework.model import ReactionNetwork
-
         archive = read_archive(path, _KIND, _VERSION)
-        stored = archive.metadata
         try:
-            space, network = (
-                ParameterSpace.from_dict(stored["priors"]),
-                ReactionNetwork.from_dict(stored["network"]),
-            )
-            return cls._restored(stored, archive.arrays, space, network)
+            return cls._whole(archive.metadata, archive.arrays)
         except (KeyError, TypeError, ValueError, ModelError) as error:
             raise DataError(f"{path} is not a complete posterior ({error!r}). Fit it again.") from error
+
+    @classmethod
+    def _whole(cls, stored: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Posterior:
+        from cmeframework.model import ReactionNetwork
+
+        space = ParameterSpace.from_dict(stored["priors"], cls.from_dict)
+        return cls._restored(stored, arrays, space, ReactionNetwork.from_dict(stored["network"]))
 
     @classmethod
     def _restored(

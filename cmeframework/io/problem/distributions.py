@@ -2,25 +2,56 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from cmeframework.errors import suggestion
+from cmeframework.inference import Posterior
 from cmeframework.io.problem.section import Section, plain, unquoted
-from cmeframework.spaces import ParameterSpace
+from cmeframework.spaces import MultivariateLogNormal, ParameterSpace
+from cmeframework.spaces.joint_prior import normal_law
 
 _SCIPY_NAMES = {"normal": "norm", "lognormal": "lognorm", "exponential": "expon", "halfnormal": "halfnorm"}
 
 
 def priors(section: Section) -> ParameterSpace:
-    """The parameters to infer."""
-    laws, bounds = {}, {}
-    for name in section:
-        prior = section.table(name)
+    """The parameters to infer. A key with commas names several that have one prior."""
+    laws: dict[Any, Any] = {}
+    bounds: dict[str, tuple[float, float]] = {}
+    for key in section:
+        prior, names = section.table(key), tuple(name.strip() for name in key.split(","))
+        if "posterior" in prior or len(names) > 1:
+            laws[names] = _posterior(prior) if "posterior" in prior else _correlated(prior, len(names))
+            ends = prior.table("bounds")
+            ends.allow(names)
+            bounds |= {name: _bounds(ends, name) for name in ends}
+            continue
         if "bounds" in prior:
-            bounds[name] = _bounds(prior)
-        laws[name] = distribution(prior, discrete=False)
+            bounds[key] = _bounds(prior)
+        laws[key] = distribution(prior, discrete=False)
     with section.blamed():
         return ParameterSpace(laws, bounds)
+
+
+def _posterior(prior: Section) -> Posterior:
+    prior.allow(["posterior", "bounds"])
+    path = prior.file("posterior")
+    with prior.blamed():
+        return Posterior.load(path)
+
+
+def _correlated(prior: Section, size: int) -> Any:
+    written = prior.require("distribution", str)
+    if (name := _SCIPY_NAMES.get(plain(written), plain(written))) not in ("lognorm", "norm"):
+        raise prior.error(f"a prior of several parameters is 'lognormal' or 'normal', not {written!r}.")
+    key = "median" if name == "lognorm" else "mean"
+    prior.allow(["distribution", key, "cov", "bounds"])
+    centre = prior.numbers(key)
+    rows = [replace(prior, entries={"cov": row}).numbers("cov") for row in prior.require("cov", list)]
+    if {len(centre), len(rows), *map(len, rows)} != {size}:
+        raise prior.error(f"{key!r} must hold {size} numbers, and 'cov' {size} rows of as many.")
+    with prior.blamed():
+        return (MultivariateLogNormal if name == "lognorm" else normal_law)(centre, rows)
 
 
 def distribution(section: Section, discrete: bool) -> Any:
@@ -46,8 +77,8 @@ def distribution(section: Section, discrete: bool) -> Any:
     return families[name](**values)
 
 
-def _bounds(prior: Section) -> tuple[float, float]:
-    bounds = [unquoted(end) for end in prior.require("bounds", list)]
+def _bounds(prior: Section, key: str = "bounds") -> tuple[float, float]:
+    bounds = [unquoted(end) for end in prior.require(key, list)]
     if len(bounds) != 2 or not all(type(end) in (int, float) for end in bounds) or not bounds[0] < bounds[1]:
         raise prior.error(f"`bounds` is [lower, upper], with inf for an open end, not {bounds!r}.")
     return bounds[0], bounds[1]

@@ -16,7 +16,7 @@ from cmeframework.solve import TimeIntegrator
 from cmeframework.spaces import ParameterSpace
 from cmeframework.storage import PathLike
 
-_VERSION = 2  # it only adds keys, so a file of version 1 is read as it stands
+_VERSION = 3  # each has only added keys, so an earlier file is read as it stands
 _TOP_KEYS = ("version", "model", "data", "initial", "experiments", "genes")
 _NAMING_TABLES = ("parameters", *network.ADDITIONS, "noise", "priors", "derived")  # keyed by the user's names
 _TABLES = ("sbml", *_NAMING_TABLES, "solver", "fit", "forecast", "design")
