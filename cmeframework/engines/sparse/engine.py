@@ -96,6 +96,7 @@ class SparseEngine(ListEngine):
         self._network = settings.space.network
         self._jumps, self._tol = Jumps(settings.space), settings.tol * _LOSS_SHARE
         self._lookahead: _Lookahead | None = None
+        self._last_end: SparseVector | None = None  # on its tiles, for an interval that goes on from it
         self._spare_graphs: list[StateGraph] = []
 
     def start(self) -> SparseDistribution:
@@ -119,7 +120,9 @@ class SparseEngine(ListEngine):
         return self._distribution(vector, 0.0, 0.0, error)
 
     def forward(self, start: Distribution, until: float, ahead: Reading | None = None) -> Interval:
-        vector, tol = listed(start, self.settings), self._tol
+        vector, tol, last = listed(start, self.settings), self._tol, self._last_end
+        if last is not None and last.probabilities is vector.probabilities:
+            vector = last
         if until == start.time:
             return Interval(
                 start, self._distribution(vector, until, start.lost_mass, start.error), Tape((), tol)
@@ -129,6 +132,7 @@ class SparseEngine(ListEngine):
         else:
             propagation = self._propagation(vector, start.time, until, tol, None)
         end, stats, fit = propagation.end, propagation.stats, propagation.fit
+        self._last_end = end if end.is_tiled else None
         error = ErrorEstimate(
             truncation=float(min(stats.missed / fit, 1.0) + stats.boxed),
             rounding=2 * math.ulp(1.0) * math.sqrt(stats.iterations) + float(stats.round_off),

@@ -32,17 +32,21 @@ _SQUARINGS = 5
 _LONGEST_FACTORISATION = 2e10  # operations; it cannot be interrupted
 
 
-def implicit_work(states: np.ndarray, dimension: int, max_memory: float) -> float:
-    """The rough cost of one step on these states, in jumps followed; infinite if it does not fit."""
-    separator = len(states) / (np.ptp(states, axis=0).max() + 1) if dimension > 1 else 1.0
-    fill = len(states) * (6 + 4 * math.log2(1 + separator)) + 4 * separator**2
-    factorisation = 200 * len(states) + 20 * fill + 3 * separator**3
+def implicit_work(states: np.ndarray, dimension: int, max_memory: float, size: int = 0) -> float:
+    """The rough cost of one step on these states, in jumps followed; infinite if it does not fit.
+
+    They may be a sample of `size` states.
+    """
+    size = size or len(states)
+    separator = size / (np.ptp(states, axis=0).max() + 1) if dimension > 1 else 1.0
+    fill = size * (6 + 4 * math.log2(1 + separator)) + 4 * separator**2
+    factorisation = 200 * size + 20 * fill + 3 * separator**3
     if (
         factorisation > _LONGEST_FACTORISATION
-        or 2 * (24 * fill + 8 * (_LARGEST_BASIS + 40) * len(states)) > max_memory
+        or 2 * (24 * fill + 8 * (_LARGEST_BASIS + 40) * size) > max_memory
     ):
         return math.inf
-    return factorisation + _LARGEST_BASIS * (2 * fill + 40 * len(states)) + 1e7
+    return factorisation + _LARGEST_BASIS * (2 * fill + 40 * size) + 1e7
 
 
 def factorised(matrix: csc_array) -> Callable[..., np.ndarray]:

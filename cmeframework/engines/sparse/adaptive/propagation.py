@@ -80,7 +80,7 @@ class _MagnusStepper:
     def run(self, vector: SparseVector, advance: Callable[[float], object]) -> tuple[SparseVector, StepStats]:
         knots = magnus.resolving_knots(partial(self._rates.curves, vector.states), self._start, self._end)
         stats, time, length, count = StepStats(), self._start, self._end - self._start, 0
-        while time < self._end and len(vector.states):
+        while time < self._end and len(vector):
             knot = knots[np.searchsorted(knots, time, side="right")]
             stop = knot if time + 1.1 * length >= knot else time + length
             share = step_share((stop - time) / (self._end - self._start), count)
@@ -128,11 +128,14 @@ class _MagnusStepper:
     def _errors(self, coarse: SparseVector, fine: SparseVector) -> tuple[np.ndarray, np.ndarray]:
         """Each state's estimated error in `fine`, and its probability, both weighted by the guide."""
         graph = self._graph
-        numbers = [graph.add(vector.states) for vector in (coarse, fine)]
-        rough, good = (
-            np.bincount(where, vector.probabilities, len(graph)) * graph.weight[: len(graph)]
-            for where, vector in zip(numbers, (coarse, fine), strict=True)
-        )
+        if both := coarse.beside(fine):
+            rough, good = both
+        else:
+            numbers = [graph.add(vector.states) for vector in (coarse, fine)]
+            rough, good = (
+                np.bincount(where, vector.probabilities, len(graph)) * graph.weight[: len(graph)]
+                for where, vector in zip(numbers, (coarse, fine), strict=True)
+            )
         return np.abs(good - rough) / 4, good  # in the limit of short steps, the divisor would be 15
 
 

@@ -36,6 +36,14 @@ class Rates:
         """The reactions whose formula depends on time."""
         return [reaction for reaction, formula in enumerate(self.formulas) if has_time(formula)]
 
+    def equals(self, other: Rates) -> bool:
+        """Whether the two give the same values everywhere."""
+        return (
+            self.formulas == other.formulas
+            and (self.times == other.times or not (self.varying or self.network.bursts))
+            and self.weights == other.weights
+        )
+
     def at(self, states: np.ndarray, possible: np.ndarray) -> np.ndarray:
         """States × reactions. NaN marks a propensity that is negative or not finite."""
         samples = [checked_values(self.network, self.formulas, states, possible, time) for time in self.times]

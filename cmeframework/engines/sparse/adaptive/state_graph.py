@@ -23,6 +23,7 @@ Guide = Callable[[np.ndarray], np.ndarray]
 
 _LOOKAHEAD = 2048  # a call to numpy costs as much as this many jumps, so small expansions are padded
 _WORK_PER_BYTE = 500  # jumps that a solve may follow for each byte of max_memory: by default, half an hour
+_SAMPLE = 1000  # states
 _BLOCK = 1 << 18  # jumps evaluated at once
 
 
@@ -88,11 +89,7 @@ class StateGraph:
 
     def use(self, rates: Rates) -> None:
         """Change the rates of all jumps."""
-        if (
-            rates.formulas == self.propensities.formulas
-            and (rates.times == self.propensities.times or not (rates.varying or rates.network.bursts))
-            and rates.weights == self.propensities.weights
-        ):
+        if rates.equals(self.propensities):
             return
         self.propensities = rates
         self._evaluate(np.flatnonzero(self.exit[: len(self)] != np.inf))
@@ -107,6 +104,11 @@ class StateGraph:
             near = near[near != ABSENT]
             numbers = np.union1d(numbers, near[(self.exit[near] == np.inf) & (self.weight[near] > 0)])
         self._evaluate(numbers)
+
+    def sampled_rates(self, states: np.ndarray) -> np.ndarray:
+        """The valid propensities at some of these states: enough to tell fast reactions from slow ones."""
+        some = states[:: len(states) // _SAMPLE + 1]
+        return np.nan_to_num(self.propensities.at(some, self.jumps.possible(some)))
 
     def check(self, numbers: np.ndarray) -> None:
         """Raise if one of these states, which probability reaches, has a propensity that is not valid."""

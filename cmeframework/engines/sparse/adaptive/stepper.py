@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable
 
 import numpy as np
 
-from cmeframework.engines.sparse.adaptive.budget import ErrorBudget, SparseVector, StepStats, step_share
+from cmeframework.engines.sparse import tiled
+from cmeframework.engines.sparse.adaptive.budget import (
+    ErrorBudget,
+    PaceCheck,
+    SparseVector,
+    StepStats,
+    step_share,
+)
 from cmeframework.engines.sparse.adaptive.implicit import FINEST_RELATIVE_ERROR, implicit_step, implicit_work
 from cmeframework.engines.sparse.adaptive.state_graph import StateGraph, padded
 from cmeframework.engines.sparse.adaptive.tape import ConstantRates
@@ -17,8 +23,10 @@ from cmeframework.engines.sparse.adaptive.uniformization import MOST_TICKS, Step
 _DEEPEST_IMPLICIT_LOSS = 1e-30
 _CHEAP_WORK = 3e8  # explicit steps, whose error is known exactly, do all that costs less
 _MANY_STATES = 30_000
-_EXPONENTIAL_GROWTH = 1.6  # of the pace as the work done doubles: 2 if exponential, √2 if linear
-_MOST_GROWTH = 100.0  # that is foreseen
+# Tiles take over from this many states, below which the Python around a product costs more than the product,
+# if the list would take a tenth of a second, which pays for making them. Very many states go there at once.
+_LEAST_TILED_STATES, _LEAST_TILED_WORK, _MOST_LISTED_STATES = 2000, 6e7, 50_000
+_STIFF_TICKS = 1e4  # beyond this, a sparse LU may be cheaper than uniformization on tiles
 _GROWING_STEPS = 30  # implicit steps may be still growing until then, so their pace means little
 
 
@@ -27,25 +35,27 @@ class Stepper:
 
     def __init__(self, graph: StateGraph, vector: SparseVector, duration: float, budget: ErrorBudget) -> None:
         self._graph, self._duration, self._budget, self._stats = graph, duration, budget, StepStats()
-        numbers = graph.add(vector.states)
-        self._probabilities = np.bincount(numbers, vector.probabilities, len(graph)).astype(float)
-        self._left = duration
-        live = numbers[vector.probabilities * graph.weight[numbers] > budget.loss / 1e3]
-        graph.surround(live, 0)
-        self._fastest = graph.exit[live].max(initial=0)  # among the states in use
+        self._start, self._left, self._may_tile = vector, duration, graph.is_uniform
+        self._probabilities, self._fastest = np.zeros(0), 0.0  # the rate is among the states in use
         # Explicit steps: the uniform rate over the fastest, and the ticks in a step.
         self._headroom, self._ticks = 1.5, 64.0
         # Implicit steps: the next one's length (0 while there are none), its spare states over its live
         # ones, and the explicit work to do before trying again.
         self._horizon, self._margin, self._patience = 0.0, 1.0, 0.0
-        self._paces: list[tuple[float, float, float]] = []  # the work done, the pace and the time left
+        self._pace = PaceCheck(graph, self._stats)
         # The explicit steps since the last entry in the tape.
         self._used, self._stretch = np.zeros(0, dtype=bool), 0.0
 
     def run(
         self, advance: Callable[[float], object] = lambda duration: None
     ) -> tuple[SparseVector, StepStats]:
+        is_large = self._start.is_tiled or len(self._start) > _MOST_LISTED_STATES
+        if is_large and (end := self._on_tiles(self._start, advance)):
+            return end, self._stats
+        self._enter_list()
         while self._left > 0 and self._probabilities.any():
+            if self._tiles_pay() and (end := self._on_tiles(self._vector(), advance)):
+                return end, self._stats
             step = (self._implicit_step() if self._implicit_pays() else None) or self._explicit_step()
             self._stats.enter(self._graph, step)
             self._probabilities, self._left = step.probabilities, self._left - step.duration
@@ -53,8 +63,47 @@ class Stepper:
             if self._left > 0:
                 self._forget_trail(step)
         self._close_stretch()
+        return self._vector(), self._stats
+
+    def _vector(self) -> SparseVector:
         live = np.flatnonzero(self._probabilities)
-        return SparseVector(self._graph.states.take(live, axis=0), self._probabilities[live]), self._stats
+        return SparseVector(self._graph.states.take(live, axis=0), self._probabilities[live])
+
+    def _enter_list(self) -> None:
+        graph, vector = self._graph, self._start
+        numbers = graph.add(vector.states)
+        self._probabilities = np.bincount(numbers, vector.probabilities, len(graph)).astype(float)
+        live = numbers[vector.probabilities * graph.weight[numbers] > self._budget.loss / 1e3]
+        graph.surround(live, 0)
+        self._fastest = graph.exit[live].max(initial=0)
+
+    def _tiles_pay(self) -> bool:
+        if not self._may_tile or (size := np.count_nonzero(self._probabilities)) < _LEAST_TILED_STATES:
+            return False
+        return bool(size > _MOST_LISTED_STATES or self._explicit_work(self._left) > _LEAST_TILED_WORK)
+
+    def _on_tiles(self, vector: SparseVector, advance: Callable[[float], object]) -> SparseVector | None:
+        """The rest of the way, unless tiles cannot serve."""
+        may_tile, self._may_tile = self._may_tile, False
+        loss = max(self._budget.loss - self._stats.missed, self._budget.loss / 10)
+        if not (may_tile and tiled.compiles()):
+            return None
+        if loss < tiled.FINEST_IMPLICIT_LOSS and not vector.is_tiled and self._suits_factorisation(vector):
+            return None
+        from cmeframework.engines.sparse.tiled.stepper import TiledStepper
+
+        try:
+            end, stats = TiledStepper(self._graph, vector, self._left, loss).run(advance)
+        except tiled.NoTiles:
+            return None
+        self._close_stretch()
+        self._stats.absorb(stats)
+        return end
+
+    def _suits_factorisation(self, vector: SparseVector) -> bool:
+        graph = self._graph
+        is_stiff = graph.sampled_rates(vector.states).sum(axis=1).max() * self._left > _STIFF_TICKS
+        return is_stiff and implicit_work(vector.states, graph.jumps.dimension, graph.max_memory) < math.inf
 
     def _share(self, duration: float) -> float:
         return step_share(duration / self._duration, self._stats.steps)
@@ -77,18 +126,8 @@ class Stepper:
         self._patience -= step.work
         self._used, self._stretch = padded(self._used, len(step.used)) | step.used, self._stretch + duration
         if not self._horizon:
-            self._check_pace(step.work / duration)
+            self._pace.check(step.work / duration, self._left - duration)
         return step
-
-    def _check_pace(self, pace: float) -> None:
-        """Judge the work to come by the work per unit of time, and by its growth if that is exponential."""
-        self._paces.append((self._stats.work, pace, self._left))
-        _, earlier, left = self._paces[bisect_left(self._paces, (self._stats.work / 2,))]
-        growth = 1.0
-        if pace > _EXPONENTIAL_GROWTH * earlier and left > self._left:
-            rate = math.log(pace / earlier) / (left - self._left)
-            growth = math.exp(min(rate * self._left / 2, math.log(_MOST_GROWTH)))
-        self._stats.check_pace(self._graph, pace * self._left * growth)
 
     def _explicit_work(self, duration: float) -> float:
         per_tick = np.count_nonzero(self._probabilities) * (self._graph.rates.shape[1] + 2) + 500
@@ -131,7 +170,7 @@ class Stepper:
                 ConstantRates(graph.states[step.used], graph.propensities, step.duration, laws)
             )
             if self._stats.implicit_steps > _GROWING_STEPS and step.duration < horizon:
-                self._check_pace(work / step.duration)
+                self._pace.check(work / step.duration, self._left - step.duration)
         return step
 
     def _implicit_budget(self, duration: float) -> ErrorBudget:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -17,6 +17,15 @@ from cmeframework.spaces.state_index import ABSENT, StateIndex
 
 if TYPE_CHECKING:
     from cmeframework.model.events import Reset
+
+
+class TapePart(Protocol):
+    @property
+    def states(self) -> np.ndarray: ...
+
+    def carry_back(
+        self, message: SparseMessage, jumps: Jumps, cutoff: float, tol: float
+    ) -> SparseMessage: ...
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,7 @@ class TimedEvent:
 class Tape:
     """An interval's parts in the order of time, the probability of the paths left out, and their cost."""
 
-    parts: tuple[ConstantRates | TimedEvent, ...]
+    parts: tuple[TapePart, ...]
     cutoff: float
     work: float = 0.0
 

@@ -167,7 +167,7 @@ class BurstStepper:
             and last[0].ends is None
             and last[0].states is chain.states
         ):
-            span = replace(span, duration=stats.tape.pop().duration + step.duration)  # type: ignore[union-attr]
+            span = replace(span, duration=stats.tape.pop().duration + step.duration)  # type: ignore[attr-defined]
         stats.absorb(
             StepStats(
                 lost=step.lost + step.boxed,

@@ -17,7 +17,7 @@ from cmeframework.engines.sparse.bicgstab import overlaps
 from cmeframework.engines.sparse.stationary.iteration import SHIFT, Marginal
 from cmeframework.engines.sparse.tiled import kernels
 from cmeframework.engines.sparse.tiled.linear import IncompleteFactors
-from cmeframework.engines.sparse.tiled.vectors import WIDTH, load, store, unpacked
+from cmeframework.engines.sparse.tiled.simd import WIDTH, load, store, unpacked
 from cmeframework.tt.compiled import kernel
 
 if TYPE_CHECKING:

@@ -15,8 +15,8 @@ from cmeframework.engines.sparse.stationary.iteration import Iteration
 from cmeframework.engines.sparse.stationary.tiled import TiledFlows
 from cmeframework.engines.sparse.tiled import kernels
 from cmeframework.engines.sparse.tiled.growth import Regrowth, grown, rays, tile_sums
+from cmeframework.engines.sparse.tiled.simd import WIDTH
 from cmeframework.engines.sparse.tiled.stencil import Stencil
-from cmeframework.engines.sparse.tiled.vectors import WIDTH
 
 if TYPE_CHECKING:
     from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
@@ -53,7 +53,7 @@ def law_on_tiles(
         iteration = Iteration(flows, law, depth * _FAINT)
         if not any(iteration.round() < 1 for _ in range(_ROUGH_ROUNDS)) and iteration.error == math.inf:
             return None
-        stencil.check(law)
+        stencil.check(law, depth)
         work += _ITERATION_COST * iteration.solver.products * stencil.work
         del iteration
         rim = _rim(stencil, law)
@@ -75,7 +75,7 @@ def law_on_tiles(
         stencil.check_memory(graph, len(growth.keys), _VECTORS)
         law = growth.carried(law)
         del stencil
-        stencil = Stencil(graph, growth.lattice, growth.keys)
+        stencil = Stencil(graph.jumps, graph.propensities, growth.lattice, growth.keys, graph.threads)
 
 
 def _solved(flows: TiledFlows, law: np.ndarray, depth: float, accuracy: float) -> tuple[float, float] | None:

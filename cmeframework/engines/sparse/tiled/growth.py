@@ -12,8 +12,8 @@ import numpy as np
 
 from cmeframework.engines.sparse.tiled import kernels
 from cmeframework.engines.sparse.tiled.lattice import Lattice, distinct
+from cmeframework.engines.sparse.tiled.simd import WIDTH
 from cmeframework.engines.sparse.tiled.stencil import Stencil
-from cmeframework.engines.sparse.tiled.vectors import WIDTH
 
 Rays = tuple[np.ndarray, np.ndarray, np.ndarray]  # the tile that each starts from, its direction, its steps
 

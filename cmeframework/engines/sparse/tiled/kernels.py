@@ -1,9 +1,10 @@
 """The compiled loops over tiles.
 
 `links[tile, direction]` holds two offsets: of the four neighbours in a vector, and of the four rates between
-them and the tile in `table`. A rate is 0 where its neighbour is absent. A pattern of rates has four rows in
-the table, for the neighbours lying in none, the first, the second or both of the two tiles that they
-straddle.
+them and the tile in `table`. A rate is 0 where its neighbour is absent. The table has four parts, whose
+length is a power of two: for the neighbours lying in none, the first, the second or both of the two tiles
+that they straddle. Setting two bits of an offset thus gives all four rates, and flipping them those that
+leak.
 
 Each loop covers tiles `first` to `last`, so that threads can share the work. Tile t starts at 4 (t + 1).
 `max(first, 0)` tells the compiler that no index is negative.
@@ -13,11 +14,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cmeframework.engines.sparse.tiled.vectors import WIDTH, load, packed, store, unpacked
+from cmeframework.engines.sparse.tiled.simd import WIDTH, load, packed, store, unpacked
 from cmeframework.tt.compiled import kernel
 
-ROWS = 4  # of a pattern
-BOTH = ROWS - 1
+PARTS = 4  # of the table
 
 
 @kernel
@@ -27,6 +27,7 @@ def link(
     patterns: np.ndarray,
     groups: np.ndarray,
     starts: np.ndarray,
+    part: int,
     links: np.ndarray,
     first: int,
     last: int,
@@ -45,7 +46,7 @@ def link(
             has_second = second < size and keys[second] == wanted + WIDTH if lane else has_first
             found = has_first + 2 * has_second
             links[t, d, 0] = WIDTH * (place + has_first) + lane if found else WIDTH * (t + 1)
-            links[t, d, 1] = WIDTH * (ROWS * (starts[d] + patterns[groups[d], t]) + found)
+            links[t, d, 1] = WIDTH * (starts[d] + patterns[groups[d], t]) + part * found
 
 
 @kernel
@@ -53,11 +54,12 @@ def sum_rates(
     links: np.ndarray, table: np.ndarray, exits: np.ndarray, leaks: np.ndarray, first: int, last: int
 ) -> None:
     """The rate of all jumps from each state, and of those to absent states."""
+    both = np.uint32(len(table) - len(table) // PARTS)
     for t in range(max(first, 0), last):
         total = lost = load(table, 0)
         for d in range(links.shape[1]):
-            total = total + load(table, links[t, d, 1] | WIDTH * BOTH)
-            lost = lost + load(table, links[t, d, 1] ^ WIDTH * BOTH)
+            total = total + load(table, links[t, d, 1] | both)
+            lost = lost + load(table, links[t, d, 1] ^ both)
         store(exits, WIDTH * (t + 1), total)
         store(leaks, WIDTH * (t + 1), lost)
 
@@ -125,7 +127,7 @@ def rim_flows(
 
     It holds the two, that flow over `least`, and the ratio of all outflow to inflow in the direction.
     """
-    found, count = np.empty((1024, 4)), 0
+    found, count, both = np.empty((1024, 4)), 0, np.uint32(len(table) - len(table) // PARTS)
     for t in range(max(first, 0), last):
         mass = load(p, WIDTH * (t + 1))
         a, b, c, e = unpacked(load(leaks, WIDTH * (t + 1)) * mass)
@@ -134,10 +136,10 @@ def rim_flows(
         if count + outgoing.shape[1] > len(found):
             found = np.concatenate((found, found))
         for d in range(outgoing.shape[1]):
-            a, b, c, e = unpacked(load(table, outgoing[t, d, 1] ^ WIDTH * BOTH) * mass)
+            a, b, c, e = unpacked(load(table, outgoing[t, d, 1] ^ both) * mass)
             lost = a + b + c + e
             if lost > least:
-                a, b, c, e = unpacked(load(table, outgoing[t, d, 1] | WIDTH * BOTH) * mass)
+                a, b, c, e = unpacked(load(table, outgoing[t, d, 1] | both) * mass)
                 w, x, y, z = unpacked(load(table, incoming[t, d, 1]) * load(p, incoming[t, d, 0]))
                 found[count, 0], found[count, 1], found[count, 2] = t, d, lost / least
                 found[count, 3] = (a + b + c + e) / (w + x + y + z) if w + x + y + z > 0 else 0.0
@@ -248,3 +250,26 @@ def ray_tiles(origins: np.ndarray, shifts: np.ndarray, lengths: np.ndarray) -> n
 def copy_tiles(source: np.ndarray, tiles: np.ndarray, target: np.ndarray, places: np.ndarray) -> None:
     for k in range(len(tiles)):
         store(target, WIDTH * (places[k] + 1), load(source, WIDTH * (tiles[k] + 1)))
+
+
+@kernel
+def mark_busy(
+    links: np.ndarray,
+    table: np.ndarray,
+    exits: np.ndarray,
+    rest: float,
+    p: np.ndarray,
+    least: float,
+    is_busy: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Whether more than `least` flows into each tile, or out of it at its rates plus `rest`."""
+    for t in range(max(first, 0), last):
+        a, b, c, e = unpacked((load(exits, WIDTH * (t + 1)) + rest) * load(p, WIDTH * (t + 1)))
+        if a + b + c + e <= least:
+            inflow = load(table, 0)
+            for d in range(links.shape[1]):
+                inflow = inflow + load(table, links[t, d, 1]) * load(p, links[t, d, 0])
+            a, b, c, e = unpacked(inflow)
+        is_busy[t] = a + b + c + e > least

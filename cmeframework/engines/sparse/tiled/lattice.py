@@ -13,38 +13,50 @@ from functools import cached_property
 import numpy as np
 
 from cmeframework.engines.sparse.tiled import NoTiles
-from cmeframework.engines.sparse.tiled.vectors import WIDTH
+from cmeframework.engines.sparse.tiled.simd import WIDTH
+from cmeframework.tt.compiled import kernel
 
 _KEY_BITS = 62  # a key plus a shift must fit in a signed integer
-_IN_CACHE = 4096  # rows, while their columns are written one by one
+_IN_CACHE = 1024  # rows, while their columns are written one by one
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Coordinates are the counts where a line meets `pivot` = 0, and last the count of `pivot` itself.
+    """Coordinates are `forward` @ counts, from the highest bits to the lowest, and `backward` undoes that.
 
-    Coordinate k ranges over 2 ** `bits[k]` values from `low[k]`. `order` lists them from the lowest bits up.
+    Coordinate k ranges over 2 ** `bits[k]` values from `low[k]`.
     """
 
-    axis: np.ndarray
-    pivot: int
+    forward: np.ndarray
+    backward: np.ndarray
     low: np.ndarray
     bits: np.ndarray
-    order: np.ndarray
 
     @classmethod
-    def along(cls, axis: np.ndarray, states: np.ndarray, changes: np.ndarray, firings: np.ndarray) -> Lattice:
+    def along(cls, axis: np.ndarray, states: np.ndarray, changes: np.ndarray) -> Lattice:
         """One that holds these states. Some species must change by 1 along the axis.
 
-        The coordinates that change most often get the lowest bits. The fast reactions, which `firings`
-        tell, then stay within short stretches of keys, and seldom pass from one thread's block to another's.
+        `changes` come fastest first, and each is eliminated in turn from the coordinates above its own. The
+        highest are then the sums that fast reactions keep, so those stay within one thread's block.
         """
-        pivot = int(np.argmax(np.abs(axis) == 1))
-        lattice = cls(axis * axis[pivot], pivot, *np.zeros((3, len(axis) + 1), dtype=np.int64))
-        traffic = firings @ (lattice.coordinates(changes)[:, :-1] != 0)
-        lattice = replace(lattice, order=np.append(len(axis), np.argsort(-traffic, kind="stable")))
+        forward, backward = np.eye(len(axis), dtype=np.int64), np.eye(len(axis), dtype=np.int64)
+        free, fixed = list(range(len(axis))), []
+        for change in (axis, *changes):
+            steps = forward @ change
+            if (pivot := next((k for k in free if abs(steps[k]) == 1), None)) is not None:
+                free.remove(pivot)
+                fixed.append(pivot)
+                multiples = steps[free] * steps[pivot]
+                forward[free] -= multiples[:, None] * forward[pivot]
+                backward[:, pivot] += backward[:, free] @ multiples
+        order = free + fixed[::-1]
+        lattice = cls(forward[order], backward[:, order], *np.zeros((2, len(axis)), dtype=np.int64))
         coordinates = lattice.coordinates(states)
         return lattice.holding(coordinates.min(axis=0), coordinates.max(axis=0), changes)
+
+    @property
+    def axis(self) -> np.ndarray:
+        return self.backward[:, -1]
 
     def holding(self, low: np.ndarray, high: np.ndarray, changes: np.ndarray) -> Lattice:
         """One that holds these coordinates and their neighbours, with what bits are left as room to grow."""
@@ -62,29 +74,28 @@ class Lattice:
         return replace(self, low=low, bits=bits)
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
-        places = states[:, self.pivot, None]
-        return np.hstack([states - places * self.axis, places])
+        return states @ self.forward.T
 
     def shifts(self, changes: np.ndarray) -> np.ndarray:
         """What each change adds to a key."""
-        return self.coordinates(changes) @ self._strides
+        return changes @ (self._strides @ self.forward)  # an overflow on the way cancels
 
     def keys(self, states: np.ndarray) -> np.ndarray:
-        return self.shifts(states) - self.low @ self._strides
+        return self.shifts(states - self.backward @ self.low)
 
     def coordinate(self, keys: np.ndarray, k: int) -> np.ndarray:
         return (keys >> self._positions[k] & (1 << self.bits[k]) - 1) + self.low[k]
 
     def counts(self, keys: np.ndarray, species: int) -> np.ndarray:
-        counts = self.coordinate(keys, species)
-        return counts + self.axis[species] * self.coordinate(keys, -1) if self.axis[species] else counts
+        return self._combined(keys, self.backward[[species]])[:, 0]
 
     def states(self, keys: np.ndarray) -> np.ndarray:
-        states = np.empty((len(keys), len(self.axis)), dtype=np.int64)
-        for first in range(0, len(keys), _IN_CACHE):
-            for species, column in enumerate(states[first : first + _IN_CACHE].T):
-                column[:] = self.counts(keys[first : first + _IN_CACHE], species)
-        return states
+        return self._combined(keys, self.backward)
+
+    def _combined(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = np.empty((len(keys), len(weights)), dtype=np.int64)
+        _decode(keys, self._positions, self.bits, np.ascontiguousarray(weights), weights @ self.low, sums)
+        return sums
 
     def translated(self, keys: np.ndarray, earlier: Lattice) -> np.ndarray:
         """The keys of another lattice with the same axis. Their order stays."""
@@ -97,11 +108,32 @@ class Lattice:
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        return np.cumsum(self.bits[self.order])[np.argsort(self.order)] - self.bits
+        return np.cumsum(self.bits[::-1])[::-1] - self.bits
 
     @cached_property
     def _strides(self) -> np.ndarray:
         return 1 << self._positions
+
+
+@kernel
+def _decode(
+    keys: np.ndarray,
+    positions: np.ndarray,
+    bits: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for first in range(0, len(keys), _IN_CACHE):
+        some = keys[first : first + _IN_CACHE]
+        for j in range(len(weights)):
+            column = np.full(len(some), offsets[j])
+            for k in np.flatnonzero(weights[j] * bits):
+                position, mask, weight = positions[k], (1 << bits[k]) - 1, weights[j, k]
+                for i in range(len(some)):
+                    column[i] += weight * (some[i] >> position & mask)
+            for i in range(len(some)):
+                sums[first + i, j] = column[i]
 
 
 def distinct(keys: np.ndarray) -> np.ndarray:
@@ -111,15 +143,16 @@ def distinct(keys: np.ndarray) -> np.ndarray:
 
 
 def tiled(
-    states: np.ndarray, values: np.ndarray, changes: np.ndarray, firings: np.ndarray
+    states: np.ndarray, values: np.ndarray, changes: np.ndarray
 ) -> tuple[Lattice, np.ndarray, np.ndarray]:
     """The lattice on which these states fill the fewest tiles, those tiles, and a vector of `values` on them.
 
-    A vector has an empty tile at both ends, so that a load may straddle the first or the last.
+    `changes` come fastest first. A vector has an empty tile at both ends, so that a load may straddle the
+    first or the last.
     """
     best = None
     for axis in {max(tuple(x), tuple(-x)): x for x in changes if (np.abs(x) == 1).any()}.values():
-        lattice = Lattice.along(axis, states, changes, firings)
+        lattice = Lattice.along(axis, states, changes)
         tiles = distinct((keys := lattice.keys(states)) & -WIDTH)
         if best is None or len(tiles) < len(best[1]):
             best = lattice, tiles, keys
