@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from cmeframework.engines.forward_backward import LostReading, unresolved
-from cmeframework.engines.protocol import Engine, Settings
+from cmeframework.engines.protocol import Engine
 from cmeframework.engines.reachability import first_impossible
 from cmeframework.engines.registry import EngineChoice
 from cmeframework.engines.saving import Saved
@@ -21,9 +21,10 @@ from cmeframework.errors import SolverError
 from cmeframework.model import formula
 from cmeframework.parallel import on_workers
 
-Builder = Callable[[Settings, float | None], Engine]  # from the settings, and a cap on its work
+Builder = Callable[..., Engine]  # from the settings, a cap on its work, and `relative_tol` for its time steps
 
 _FINEST_STEPS = 1e-12  # under varying rates a finer tol buys only round-off, with ever more steps
+_DEEPEST_STEPS = 1e-28  # the same, if the steps have a relative tolerance of their own
 _MARGIN = 10.0  # a solve misses this much less than it may, so that it is seldom repeated
 _ROUND = 8  # points solved before the floor is raised by their values
 # In a fit, work in jumps followed, of which a second holds about 1e9. Cheap points tend to fit the cells.
@@ -95,12 +96,14 @@ class _Point:
         self._batch, self._choice, self._build, self._work = batch, choice, build, work
         self._cells, self._values = batch.cells, batch.values(0)
         self._logs, self._peaks, self._missing = np.zeros((3, len(batch.cells), 1))
+        self._is_varying = any(map(formula.has_time, choice.settings.space.network.propensities))
+        self._step_error = batch.allowed / _MARGIN if build and self._is_varying else 0.0
 
     def solve(self) -> bool:
         """False if a cell is proven impossible; then it alone has -inf in `by_cell`."""
         batch, finest = self._batch, self._choice.finest_tol * len(self._cells.times)
-        if any(map(formula.has_time, self._choice.settings.space.network.propensities)):
-            finest = max(finest, _FINEST_STEPS)
+        if self._is_varying:
+            finest = max(finest, _DEEPEST_STEPS if self._build else _FINEST_STEPS)
         tol = self._choice.settings.tol
         while True:
             tol = max(min(tol, math.exp(batch.depths[0])) / _MARGIN, finest)
@@ -126,11 +129,17 @@ class _Point:
         return True
 
     def _offer(self) -> None:
-        self._batch.offer(np.zeros(1, dtype=int), Weighed(self._logs, self._peaks), self._missing)
+        self._batch.offer(
+            np.zeros(1, dtype=int), Weighed(self._logs, self._peaks), self._missing, self._step_error
+        )
 
     def _in_bulk(self, tol: float) -> Engine:
         cells, settings = self._cells, replace(self._choice.capped, tol=tol / len(self._cells.times))
-        engine = self._build(settings, self._work) if self._build else self._choice.engine(settings)
+        if self._build:
+            relative = self._step_error / cells.weights.sum() / len(cells.times)
+            engine = self._build(settings, self._work, relative_tol=relative)
+        else:
+            engine = self._choice.engine(settings)
         law, tables = engine.start(), []
         for time in cells.times:
             law = engine.forward(law, time).end if time > 0 else law

@@ -78,6 +78,8 @@ class SparseEngine(ListEngine):
     on_shortfall
         Called before an interval is redone more deeply, with the logarithm of the reading's truncated
         likelihood and the probability that was lost. It may raise, if that settles the matter.
+    relative_tol
+        If above `settings.tol`: the relative error allowed to time steps, and in a reading's probability.
     """
 
     name = "sparse"
@@ -89,12 +91,14 @@ class SparseEngine(ListEngine):
         settings: Settings,
         max_work: float | None = None,
         on_shortfall: Callable[[float, float], None] = lambda *_: None,
+        relative_tol: float = 0.0,
     ) -> None:
         super().__init__(settings)
         self._max_work = min(filter(None, (max_work, settings.max_work)), default=None)
         self._on_shortfall = on_shortfall
         self._network = settings.space.network
         self._jumps, self._tol = Jumps(settings.space), settings.tol * _LOSS_SHARE
+        self._relative = max(self._tol, relative_tol * _LOSS_SHARE)
         self._lookahead: _Lookahead | None = None
         self._last_end: SparseVector | None = None  # on its tiles, for an interval that goes on from it
         self._spare_graphs: list[StateGraph] = []
@@ -156,7 +160,8 @@ class SparseEngine(ListEngine):
     def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
         from cmeframework.engines.sparse.extended.engine import resolving_engine
 
-        return None if self._network.bursts else resolving_engine(self.settings, readings, self._max_work)[0]
+        settings = replace(self.settings, tol=self._relative / _LOSS_SHARE)
+        return None if self._network.bursts else resolving_engine(settings, readings, self._max_work)[0]
 
     @classmethod
     def course_likelihood(
@@ -205,7 +210,7 @@ class SparseEngine(ListEngine):
         self, vector: SparseVector, start: float, until: float, budget: float, guide: ReadingGuide | None
     ) -> _Propagation:
         graph = self._take_graph(guide)
-        end, stats = propagate(graph, vector, start, until, ErrorBudget(budget, self._tol))
+        end, stats = propagate(graph, vector, start, until, ErrorBudget(budget, self._relative))
         self._leave_graph(graph, end)
         return _Propagation(end, stats, budget)
 
@@ -230,7 +235,7 @@ class SparseEngine(ListEngine):
         self, reading: Reading, guide: ReadingGuide, vector: SparseVector, start: float, until: float
     ) -> tuple[_Propagation, _Propagation]:
         """The ways to `until` and on to the reading, with ever smaller budgets until it is resolved."""
-        graph, tol = self._take_graph(guide), self._tol
+        graph, tol = self._take_graph(guide), self._relative
         budget, is_reachable = max(tol * _USUAL_FIT, _DEEPEST_BUDGET), False
         while True:
             middle, first = propagate(graph, vector, start, until, ErrorBudget(budget, tol))

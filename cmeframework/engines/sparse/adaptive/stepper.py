@@ -36,7 +36,8 @@ class Stepper:
     def __init__(self, graph: StateGraph, vector: SparseVector, duration: float, budget: ErrorBudget) -> None:
         self._graph, self._duration, self._budget, self._stats = graph, duration, budget, StepStats()
         self._start, self._left, self._may_tile = vector, duration, graph.is_uniform
-        self._probabilities, self._fastest = np.zeros(0), 0.0  # the rate is among the states in use
+        self._probabilities: np.ndarray = np.zeros(0)
+        self._fastest = 0.0  # among the states in use
         # Explicit steps: the uniform rate over the fastest, and the ticks in a step.
         self._headroom, self._ticks = 1.5, 64.0
         # Implicit steps: the next one's length (0 while there are none), its spare states over its live

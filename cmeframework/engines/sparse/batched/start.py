@@ -69,11 +69,19 @@ class StationaryStart:
         shapes, channels = generator.shapes[self._inner], generator.channels[self._inner]
         for point in range(points.count):
             rates = shapes * table[channels, point]
-            laws[:, point], residual = self._balance.solve(rates)
+            laws[:, point], residual = self._balance.solve(
+                rates, leaks=None if self._balance.is_banded else self._leaks(table[:, point])
+            )
             # A rate of 0 may cut the states in two, and then only a search can tell where the law lies.
             failed.flat[point] |= not (residual < 1e-9 and rates.all())
         laws[:, points.count :] = laws[:, [points.count - 1]]
         return to_lanes(np.nan_to_num(laws)), laws[self._rim].sum(axis=0)
+
+    def _leaks(self, factors: np.ndarray) -> np.ndarray:
+        generator = self.generator
+        leaving = generator.targets == len(generator)
+        rates = generator.shapes[leaving] * factors[generator.channels[leaving]]
+        return np.bincount(generator.sources[leaving], rates, len(generator))
 
     def covering(self, points: Points, depth: float) -> StationaryStart:
         start = self

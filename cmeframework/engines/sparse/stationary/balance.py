@@ -12,6 +12,7 @@ from cmeframework.engines.sparse.stationary.elimination import LONGEST_ELIMINATI
 from cmeframework.engines.sparse.stationary.iteration import ERROR_PER_RESIDUAL, FINEST_ACCURACY, Iteration
 from cmeframework.engines.sparse.stationary.listed import ListedFlows
 
+_DRAIN = 0.01  # of the leaks, as in the solve on tiles that chose the states
 _DEEPEST = 1e-250  # leaves room above 1e-308 to share it among the states
 
 
@@ -53,20 +54,27 @@ class Balance:
             rank = np.argsort(order)
         self._rank, self._ordered, self._edges = rank, states[order], (rank[sources], rank[targets])
 
-    def solve(self, rates: np.ndarray, depth: float = _DEEPEST) -> tuple[np.ndarray, float]:
+    def solve(
+        self, rates: np.ndarray, depth: float = _DEEPEST, leaks: np.ndarray | None = None
+    ) -> tuple[np.ndarray, float]:
         """The law, and its residual relative to the total flow.
 
-        Probabilities keep their relative accuracy, but for the rarest, which sum to `depth`.
+        Probabilities keep their relative accuracy, but for the rarest, which sum to `depth`. The
+        states of a wide law may have pockets at their rim. Their `leaks` then serve to drain those.
         """
         exits, error = np.bincount(self._sources, rates, self._size), 0.0
         if self.is_banded:
             law = eliminated(*self._edges, rates, self._size)[self._rank]
         else:
-            flows = ListedFlows(self._ordered, *self._edges, rates)
-            iteration = Iteration(flows, law := flows.first_guess(), depth / FINEST_ACCURACY)
+            drains = np.zeros(self._size)
+            drains[self._rank] = 0 if leaks is None else _DRAIN * leaks
+            flows = ListedFlows(self._ordered, *self._edges, rates, drains)
+            iteration = Iteration(flows, flows.law, depth / FINEST_ACCURACY)
             converged = iteration.converge(FINEST_ACCURACY)
-            law, error = law[self._rank], iteration.error
-            if not converged and self._is_flat:
+            law, error = flows.law[self._rank], iteration.error
+            if converged:
+                return law, max(iteration.residual, error / ERROR_PER_RESIDUAL)
+            if self._is_flat:
                 law, error = self._by_factorisation(rates, np.maximum(exits, 1e-300)), 0.0
         with np.errstate(all="ignore"):  # a law that overflows has a residual of NaN
             law /= law.sum()

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -47,6 +47,19 @@ class Marginal:
     targets: np.ndarray
     flows: np.ndarray
     rescale: Callable[[np.ndarray], object]
+
+    def with_drain(self, leaving: np.ndarray, landing: np.ndarray) -> Marginal:
+        """With flows that leave each count, and land by the law `landing`.
+
+        They count as their net flow between neighbouring counts, which keeps the jumps short.
+        """
+        rising, lower = np.cumsum(leaving - leaving.sum() * landing)[:-1], np.arange(len(leaving) - 1)
+        return replace(
+            self,
+            sources=np.append(self.sources, lower + (rising < 0)),
+            targets=np.append(self.targets, lower + (rising >= 0)),
+            flows=np.append(self.flows, np.abs(rising)),
+        )
 
     def crossing_time(self, least: float) -> float:
         """The longest that one side of a cut, if it holds more than `least`, takes to flow across."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from cmeframework.engines.sparse.blocks import Blocks
 from cmeframework.engines.sparse.stationary.iteration import SHIFT, Marginal
@@ -15,16 +16,21 @@ _FIRST_SWEEPS = 30  # of Gauss-Seidel; they cost as much as a round, and give th
 
 
 class ListedFlows:
-    """`Flows` on a list of states."""
+    """`Flows` on a list of states. Each is also left at the rate `drains`, for a state drawn from `law`."""
 
     def __init__(
-        self, states: np.ndarray, sources: np.ndarray, targets: np.ndarray, rates: np.ndarray
+        self,
+        states: np.ndarray,
+        sources: np.ndarray,
+        targets: np.ndarray,
+        rates: np.ndarray,
+        drains: np.ndarray,
     ) -> None:
         from scipy.sparse import csr_array
 
         size = len(states)
-        self._states, self._edges = states, (sources, targets, rates)
-        self.exits, self.entries = np.bincount(sources, rates, size), Blocks([0, size])
+        self._states, self._edges, self._drains = states, (sources, targets, rates), drains
+        self.exits, self.entries = np.bincount(sources, rates, size) + drains, Blocks([0, size])
         inflows = csr_array((rates, (targets, sources)), shape=(size, size))
         inflows.sum_duplicates()
         starts = inflows.indptr.astype(np.uint32)
@@ -33,14 +39,12 @@ class ListedFlows:
         self._rows = starts, middles, inflows.indices.astype(np.uint32), inflows.data
         rising = np.bincount(sources, rates * (targets > sources), size)
         self._pivots = _factorise(*self._rows, self.exits, rising, SHIFT * self.exits.mean() + 1e-300)
-
-    def first_guess(self) -> np.ndarray:
-        law = np.ones(len(self.exits))
-        _relax(*self._rows, np.maximum(self.exits, 1e-300), law, _FIRST_SWEEPS)
-        return law
+        self.law = np.ones(size)  # a first guess, to be improved in place
+        _relax(*self._rows, np.maximum(self.exits, 1e-300), self.law, _FIRST_SWEEPS)
 
     def imbalance(self, x: np.ndarray, out: np.ndarray) -> None:
         _imbalance(*self._rows, self.exits, x, out)
+        daxpy(self.law, out, a=-(self._drains @ x))
 
     def precondition(self, b: np.ndarray, x: np.ndarray) -> None:
         _sweeps(*self._rows, self._pivots, b, x)
@@ -52,7 +56,8 @@ class ListedFlows:
             (moving,) = np.nonzero(counts[sources] != counts[targets])
             origins = sources[moving]
             flows = counts[origins], counts[targets[moving]], rates[moving] * law[origins]
-            yield Marginal(np.bincount(counts, law), *flows, partial(_rescale, law, counts))
+            marginal = Marginal(np.bincount(counts, law), *flows, partial(_rescale, law, counts))
+            yield marginal.with_drain(np.bincount(counts, self._drains * law), marginal.masses)
 
 
 def _rescale(law: np.ndarray, counts: np.ndarray, factors: np.ndarray) -> None:

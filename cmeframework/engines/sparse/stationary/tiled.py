@@ -76,18 +76,9 @@ class TiledFlows:
             counts = np.arange(len(sums))[:, None] + lanes - lanes.min()
             masses, leaking, landing = (np.bincount(counts.ravel(), sums[:, k].ravel()) for k in range(3))
             sources = np.broadcast_to(counts[:, None], sums[:, 3:].shape)
-            # The drain counts as its net flow between neighbouring counts, which keeps the jumps short.
-            rising, lower = (
-                self._drain * np.cumsum(leaking - leaking.sum() * landing)[:-1],
-                np.arange(len(masses) - 1),
-            )
-            yield Marginal(
-                masses,
-                np.append(sources, lower + (rising < 0)),
-                np.append(sources + jumps[:, None], lower + (rising >= 0)),
-                np.append(sums[:, 3:], np.abs(rising)),
-                partial(_rescale, law, firsts, counts),
-            )
+            flows = sources.ravel(), (sources + jumps[:, None]).ravel(), sums[:, 3:].ravel()
+            marginal = Marginal(masses, *flows, partial(_rescale, law, firsts, counts))
+            yield marginal.with_drain(self._drain * leaking, landing)
 
 
 def _rescale(law: np.ndarray, firsts: np.ndarray, counts: np.ndarray, factors: np.ndarray) -> None:
