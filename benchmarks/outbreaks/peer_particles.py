@@ -18,13 +18,14 @@ from benchmarks.outbreaks.bootstrap import PARTICLES, advance_sir
 from benchmarks.outbreaks.chains import seconds_per_draw
 
 _STEPS = 3000
+_RNG = np.random.default_rng(0)
 
 
 @njit
-def _advanced(states: np.ndarray, beta: float, gamma: float) -> np.ndarray:
+def _advanced(states: np.ndarray, beta: float, gamma: float, rng: np.random.Generator) -> np.ndarray:
     states = states.copy()
     for state in states:
-        advance_sir(state, beta / 763, gamma, 1.0)
+        advance_sir(state, beta / 763, gamma, 1.0, rng)
     return states
 
 
@@ -35,7 +36,9 @@ class _Day(distributions.ProbDist):
         self._states, self._rates = states, (beta, gamma)
 
     def rvs(self, size: int | None = None) -> np.ndarray:
-        return _advanced(np.tile([762, 1], (size, 1)) if self._states is None else self._states, *self._rates)
+        return _advanced(
+            np.tile([762, 1], (size, 1)) if self._states is None else self._states, *self._rates, _RNG
+        )
 
 
 class _Flu(state_space_models.StateSpaceModel):
