@@ -1,4 +1,4 @@
-"""Networks without bursts that stand in for one with bursts, at its own parameter values."""
+"""Networks without bursts that stand in for one with bursts."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from cmeframework.model.formula import TIME_KEY, evaluate, number, substitute, s
 from cmeframework.model.formula.tree import ONE, ZERO, call
 from cmeframework.model.network import ReactionNetwork
 from cmeframework.model.reaction import Reaction, equation_text
+
+_INSTANT = 1e30  # beside this, any other rate is below round-off
 
 
 def frozen_without_bursts(
@@ -57,6 +59,26 @@ def frozen_without_bursts(
     ]
     starts = {**network.initial_counts, **dict.fromkeys(phases.values(), 0)}
     return ReactionNetwork(starts, network.parameters, reactions, events=events)
+
+
+def with_instant_phases(network: ReactionNetwork) -> ReactionNetwork:
+    """The reactions of a network with geometric bursts, for any parameter values and at all times.
+
+    The phases are so short that they hold no probability, which only a solver that never subtracts can bear.
+    """
+    taken = {*network.species, *network.parameters}
+    phases = {k: unused_name(f"burst_{k}", taken) for k in network.bursts}
+    idle = ONE - sum(map(symbol, phases.values()), ZERO)
+    reactions = []
+    for k, (row, rate) in enumerate(zip(network.changes.tolist(), network.propensities, strict=True)):
+        change = dict(zip(network.species, row, strict=True)) | ({phases[k]: 1} if k in phases else {})
+        reactions += [_reaction(change, rate * idle, f"reaction {k}")] if any(change.values()) else []
+    for k, flag in phases.items():
+        end, burst = number(_INSTANT) * symbol(flag), network.bursts[k]
+        reactions.append(_reaction({flag: -1}, end, f"end of {flag}"))
+        reactions.append(_reaction({burst.species: 1}, burst.mean * end, f"step of {flag}"))
+    starts = {**network.initial_counts, **dict.fromkeys(phases.values(), 0)}
+    return ReactionNetwork(starts, network.parameters, reactions)
 
 
 def _phase(

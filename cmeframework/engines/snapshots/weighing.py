@@ -70,6 +70,12 @@ class _GroupTable:
             logs = found if are_logs else _log(found)
             logs[self._rows < 0] = -np.inf
             return Weighed(logs, np.zeros(logs.shape))
+        if (
+            self._known is None
+            and not (self._group.parameters or are_logs)
+            and len(points) > 1 == len(self._species)
+        ):
+            return self._in_parts(laws)
         if self._known is None:
             pairs = [(p, dict(zip(names, x, strict=True))) for p, x in zip(laws.T, points, strict=True)]
             found = on_workers(partial(self._at_point, are_logs), pairs)
@@ -83,6 +89,15 @@ class _GroupTable:
                 cells = sums[:, point] < _LEAST_SUM
                 logs[cells, point] = _log_sum(in_full[cells] + laws[:, point])
         return Weighed(logs, np.broadcast_to(self._peaks({}, scales)[:, None], logs.shape))
+
+    def _in_parts(self, laws: np.ndarray) -> Weighed:
+        """A table that is too large to keep is made once for all points."""
+        logs, listed = np.full((len(self._group.weights), laws.shape[1]), -np.inf), np.array(-np.inf)
+        for rows in np.array_split(np.arange(len(laws)), len(laws) * len(logs) // _LARGEST_TABLE + 1):
+            table, scales = _scaled(self._logs(self._group.factors, {}, self._counts[rows]))
+            logs = np.logaddexp(logs, _log(table @ laws[rows].clip(min=0)) + scales[:, None])
+            listed = np.maximum(listed, scales)
+        return Weighed(logs, np.broadcast_to(self._peaks({}, listed)[:, None], logs.shape))
 
     def _at_point(self, are_logs: bool, pair: tuple[np.ndarray, Values]) -> tuple[np.ndarray, np.ndarray]:
         """The first factor's counts are summed out by a matrix product, so no cells × states is made."""

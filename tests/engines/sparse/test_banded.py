@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 import cmeframework as cme
+from cmeframework.engines.snapshots.pointwise import PointwiseSnapshots
 from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
 
 COUNTS = np.array([0, 1, 4, 9, 22, 45])
@@ -114,3 +115,29 @@ def test_a_stationary_start_under_another_rate():
     assert subject.log_likelihood(snapshots([0.7]), [5, 2, 30]) == pytest.approx(
         by_scipy(lambda t: 5, 2, 0.2, [0.7]), abs=2e-4
     )
+
+
+def repressed(law):
+    """Bursts, or single births, that their own product slows."""
+    burst = law and cme.Burst("M", mean="ksyn", law=law)
+    rate = "kon / (1 + M / 9)" if law == "poisson" else "kon / (1 + (M / koff)^2)"
+    reactions = [cme.Reaction("0 -> M", propensity=rate, burst=burst), cme.Reaction("M -> 0", rate=1)]
+    return cme.ReactionNetwork({"M": 0}, {"kon": 1, "koff": 1, "ksyn": 1}, reactions)
+
+
+@pytest.mark.parametrize(("law", "time"), [(None, 0), ("geometric", 0), ("poisson", 0), ("geometric", 0.8)])
+def test_feedback_with_an_inferred_threshold(law, time, monkeypatch):
+    monkeypatch.setattr(PointwiseSnapshots, "serve", lambda *_: pytest.fail("the band should have served"))
+    m, points, expected = np.arange(400), np.array([[30, 12, 2.5], [4, 40, 7]]), []
+    for kon, koff, size in points:
+        sizes = {None: stats.randint(1, 2), "geometric": stats.geom(1 / (1 + size), -1)}.get(
+            law, stats.poisson(size)
+        )
+        births = kon / (1 + m / 9) if law == "poisson" else kon / (1 + (m / koff) ** 2)
+        jumps = sizes.pmf(m[:, None] - m) * births + np.diag(m[1:], 1)
+        generator = jumps - np.diag(jumps.sum(axis=0))
+        expected.append(np.log(linalg.expm(generator * (time or 60))[COUNTS, 0]).sum())
+    subject = estimator(repressed(law), initial=None if time else "stationary")
+    likelihood = subject._fitting.likelihood(snapshots([time])).focused(lambda x: np.zeros(len(x)))
+    found = [likelihood(point)[0] for point in points[np.argsort(expected)]]  # a fit asks like this
+    assert found == pytest.approx(sorted(expected), abs=2e-4)

@@ -28,6 +28,12 @@ def stride(band: Band) -> int:
     return band.down + band.up + 2
 
 
+@inner_kernel(forceinline=True)
+def scale_of(scales: np.ndarray, first_scale: int, term: int) -> Lanes:
+    """Scales of single jumps count back from the last row."""
+    return load(scales, term + (first_scale if term >= 0 else len(scales)))
+
+
 @inner_kernel
 def factorise(band: Band, scales: np.ndarray, first_scale: int, leak: Lanes, matrix: np.ndarray) -> None:
     # Known widths let the compiler unroll the loops, and keep a state's rows in registers.
@@ -52,7 +58,7 @@ def _factorise(
             store(matrix, centre + d, 0.0)
         for jump in range(np.uint64(band.starts[np.uint64(j)]), np.uint64(band.starts[np.uint64(j + 1)])):
             if j + band.offsets[jump] < size:
-                row, scale = centre + band.offsets[jump], load(scales, first_scale + band.terms[jump])
+                row, scale = centre + band.offsets[jump], scale_of(scales, first_scale, band.terms[jump])
                 store(matrix, row, load(matrix, row) + band.shapes[jump] * scale)
         lost = leak
         for k in range(up):  # a jump up is passed on to where that state leads

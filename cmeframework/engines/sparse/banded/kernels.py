@@ -17,6 +17,7 @@ from cmeframework.engines.sparse.banded.elimination import (
     balanced,
     factorise,
     margin,
+    scale_of,
     stride,
     substitute,
 )
@@ -65,6 +66,7 @@ class Jobs(NamedTuple):
     """One solve for each row. A step may err by `tols` × √p in a probability p above `floors`."""
 
     registers: np.ndarray
+    own_scales: np.ndarray
     tols: np.ndarray
     floors: np.ndarray
 
@@ -88,7 +90,7 @@ class Laws(NamedTuple):
 class _Work(NamedTuple):
     registers: np.ndarray
     matrix: np.ndarray
-    scales: np.ndarray  # a row for each stage and term
+    scales: np.ndarray  # a row for each stage and term, and the jumps' own
     vectors: np.ndarray  # the law and then the stages, each with its margins
     blocked: np.ndarray  # for each of those, the jumps past the top
     largest_shapes: np.ndarray
@@ -97,12 +99,14 @@ class _Work(NamedTuple):
 @kernel
 def solve(band: Band, scales: Scales, schedule: Schedule, jobs: Jobs, laws: Laws) -> None:
     """Fill in the laws, for a number of jobs that is a multiple of `BLOCK`."""
-    size, work = len(schedule.rows), _new_work(band, scales, jobs.registers, len(schedule.stops) > 1)
+    size, work = len(schedule.rows), _new_work(band, scales, jobs, len(schedule.stops) > 1)
     for jump in range(band.starts[size]):
-        work.largest_shapes[band.terms[jump]] = max(work.largest_shapes[band.terms[jump]], band.shapes[jump])
+        term = band.terms[jump]
+        if term >= 0:
+            work.largest_shapes[term] = max(work.largest_shapes[term], band.shapes[jump])
     next_stops, clocks = np.empty(BLOCK, dtype=np.int64), np.empty((3, BLOCK))
     for block in range(len(jobs.tols) // BLOCK):
-        _take_block(jobs.registers, block, work)
+        _take_block(jobs, block, work)
         if len(schedule.start):
             for j in range(size):
                 store(work.vectors, _first(band, 0) + j, schedule.start[j])
@@ -113,11 +117,11 @@ def solve(band: Band, scales: Scales, schedule: Schedule, jobs: Jobs, laws: Laws
 
 
 @kernel
-def log_stationary(band: Band, scales: Scales, registers: np.ndarray) -> np.ndarray:
+def log_stationary(band: Band, scales: Scales, jobs: Jobs) -> np.ndarray:
     """The logarithms (jobs, states) of stationary laws but for a constant each: slower, and of any depth."""
-    work, logs = _new_work(band, scales, registers, False), np.empty((len(registers), len(band.starts) - 1))
-    for block in range(len(registers) // BLOCK):
-        _take_block(registers, block, work)
+    work, logs = _new_work(band, scales, jobs, False), np.empty((len(jobs.tols), len(band.starts) - 1))
+    for block in range(len(logs) // BLOCK):
+        _take_block(jobs, block, work)
         _evaluate_scales(scales, work, 0, splat(0.0))
         factorise(band, work.scales, 0, splat(0.0), work.matrix)
         for lane in range(BLOCK):
@@ -127,17 +131,23 @@ def log_stationary(band: Band, scales: Scales, registers: np.ndarray) -> np.ndar
 
 @kernel
 def rim_states(band: Band) -> int:
-    """So many top states of a stationary law stand for all that lies beyond it."""
-    return max((len(band.starts) - 1) // _RIM_SHARE, band.up, 1)
+    """So many top states of a stationary law stand for all beyond it. No other has a blocked jump."""
+    size = len(band.starts) - 1
+    least = max(size // _RIM_SHARE, 1)
+    for j in range(max(size - band.up, 0), size - least):
+        for jump in range(band.starts[j], band.starts[j + 1]):
+            if j + band.offsets[jump] >= size:
+                return size - j
+    return least
 
 
 @kernel
-def _new_work(band: Band, scales: Scales, registers: np.ndarray, is_over_time: bool) -> _Work:
+def _new_work(band: Band, scales: Scales, jobs: Jobs, is_over_time: bool) -> _Work:
     terms = len(scales.is_timed)
     return _Work(
-        np.empty((registers.shape[1], WIDTH)),
+        np.empty((jobs.registers.shape[1], WIDTH)),
         zero_rows((len(band.starts) - 1 + 2 * margin(band)) * stride(band)),
-        zero_rows(_STAGES * terms),
+        zero_rows(_STAGES * terms + jobs.own_scales.shape[1]),
         zero_rows(_first(band, _STAGES + 1 if is_over_time else 2)),
         zero_rows(_STAGES + 1),
         np.zeros(terms),
@@ -145,10 +155,13 @@ def _new_work(band: Band, scales: Scales, registers: np.ndarray, is_over_time: b
 
 
 @inner_kernel
-def _take_block(registers: np.ndarray, block: int, work: _Work) -> None:
+def _take_block(jobs: Jobs, block: int, work: _Work) -> None:
     for register in range(len(work.registers)):
         for lane in range(WIDTH):
-            work.registers[register, lane] = registers[block * BLOCK + lane % BLOCK, register]
+            work.registers[register, lane] = jobs.registers[block * BLOCK + lane % BLOCK, register]
+    for lane in range(BLOCK):
+        for k in range(jobs.own_scales.shape[1]):
+            work.scales[len(work.scales) - 1 - k, lane] = jobs.own_scales[block * BLOCK + lane, k]
 
 
 @inner_kernel(forceinline=True)
@@ -230,7 +243,7 @@ def _step(band: Band, scales: Scales, work: _Work, now: Lanes, step: Lanes) -> L
         for j in range(max(size - band.up, 0), size):
             for jump in range(band.starts[j], band.starts[j + 1]):
                 if j + band.offsets[jump] >= size:
-                    scale = load(work.scales, i * terms + band.terms[jump])
+                    scale = scale_of(work.scales, i * terms, band.terms[jump])
                     flux += band.shapes[jump] * scale * load(vectors, stage + j)
         known = load(work.blocked, 0) + _combined(work.blocked, 0, 1, weights, i)
         store(work.blocked, i + 1, known + flux / leak)

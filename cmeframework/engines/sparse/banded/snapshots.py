@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.special import log_softmax, logsumexp
@@ -25,8 +25,10 @@ from cmeframework.engines.sparse.banded.kernels import Jobs, Laws, Schedule, log
 from cmeframework.engines.sparse.banded.structure import Band, LevelsAndPhases, Scales
 from cmeframework.engines.sparse.batched.start import FixedStart
 from cmeframework.errors import SolverError
-from cmeframework.model import formula
+from cmeframework.model import ReactionNetwork, formula
+from cmeframework.model.plain import with_instant_phases
 from cmeframework.parallel import on_workers, thread_count
+from cmeframework.spaces import StateSpace
 from cmeframework.spaces.state_index import StateIndex
 
 _GROWTH = 1.5  # of the levels, from one box to the next
@@ -47,6 +49,7 @@ _DEPTH_MARGIN = 1e4  # a deeper solve takes few more steps, and too shallow a on
 _MOST_STEPS = 20_000
 _MOST_STATES = 2**17  # 8 lanes of their band outgrow every cache
 _USUAL_SHARE = 0.85  # of the points that matter are served at the first attempt
+_MANY_POINTS, _PILOTS = 4 * BLOCK, BLOCK // 2  # one block shows what the rest of a large batch needs
 _FEW_PHASES = 4  # a step then costs about as much as fifty terms of a series
 _MOST_ROUNDS = 60
 _UNKNOWN_LOSS = 1.0  # a point is dismissed only so far below the floor that this error is allowed
@@ -95,7 +98,15 @@ class BandedSnapshots:
         is_cheaper = batch.is_focused and self._structure.phases <= _FEW_PHASES
         if self._is_over_time and not (is_cheaper or self._structure.scales.is_timed.any()):
             return
-        given, count = batch.open, len(batch.points)
+        given, is_pilot = batch.open, np.zeros(len(batch.points), dtype=bool)
+        if self._is_over_time and len(given) > _MANY_POINTS and not batch.is_stencil:
+            is_pilot[given[:: len(given) // _PILOTS + 1]] = True
+            self._pursue(batch, is_pilot)
+        self._pursue(batch, ~is_pilot)
+
+    def _pursue(self, batch: Batch, is_given: np.ndarray) -> None:
+        """Raise the efforts on these points until they are settled, and note what they took."""
+        count, given = len(batch.points), np.flatnonzero(is_given & batch.is_open)
         box, grade, floor = self._usual
         grade = grade if batch.is_focused else max(grade, _LEAST_GRADE_ALONE)
         efforts = _Efforts(
@@ -106,7 +117,7 @@ class BandedSnapshots:
             np.zeros((count, 3)),
             np.zeros(count, dtype=bool),
         )
-        is_waiting = batch.is_open.copy()
+        is_waiting = is_given
         for _ in range(_MOST_ROUNDS):
             if not (is_waiting := is_waiting & batch.is_open).any():
                 break
@@ -136,7 +147,19 @@ class BandedSnapshots:
             start = self._start.states if self._start else np.array([[*network.initial_counts.values()]])
         except SolverError:
             return None
-        return LevelsAndPhases.of(self._settings.space, self._names, start)
+        space = self._settings.space
+        has_other_jumps = network.resets or network.state_events or network.counters or space.sizes
+        if (
+            network.bursts
+            and not has_other_jumps
+            and all(x.law == "geometric" for x in network.bursts.values())
+        ):
+            space = _without_bursts(network)
+        if space.network.bursts and self._is_over_time:
+            return None
+        return LevelsAndPhases.of(
+            space, self._names, _widened(start, len(space.network.species)), entangled=True
+        )
 
     @property
     def _is_over_time(self) -> bool:
@@ -176,6 +199,12 @@ class BandedSnapshots:
         if is_far.any():
             batch.estimate(rows[is_far], now[is_far], np.maximum(before, now)[is_far], _UNKNOWN_LOSS)
 
+    def _is_too_high(self, number: int) -> bool:
+        """Whether the band ends before this box, although it holds the cells many times over."""
+        assert self._structure is not None
+        is_beyond = self._growth**number * self._structure.phases > _MOST_STATES
+        return is_beyond and self._read_level is not None and self._growth ** (number - self._least_box) > 10
+
     def _box(self, number: int) -> _Box | None:
         assert self._structure is not None
         if number not in self._boxes:
@@ -194,7 +223,7 @@ class BandedSnapshots:
         else:
             rows = index.add(counts).astype(np.int64)
         if self._start:
-            start[structure.places(self._start.states)] = self._start.probabilities
+            start[structure.places(_widened(self._start.states, states.shape[1]))] = self._start.probabilities
             start[-1] = _START_DEPTH * (self._settings.initial is not None)
         # Switches that move with the parameters are found by the control of the steps.
         switches = (
@@ -212,6 +241,12 @@ class BandedSnapshots:
     def _attempt(self, batch: Batch, rows: np.ndarray, efforts: _Efforts) -> np.ndarray:
         """Solve for points that share a box, and raise their efforts. Returns which are worth another try."""
         if (box := self._box(efforts.boxes[rows[0]])) is None:
+            if batch.is_focused and batch.background and self._is_too_high(efforts.boxes[rows[0]]):
+                # Far nodes of a rate that varies among cells, for which a list of states would take minutes.
+                batch.is_open[rows], batch.logs[rows], batch.errors[rows] = False, np.nan, np.inf
+                batch.failure = batch.failure or SolverError(f"A law reaches beyond {_MOST_STATES:,} states.")
+                if batch.by_cell is not None:
+                    batch.by_cell[rows] = np.nan
             return np.zeros(len(rows), dtype=bool)
         points, grades = batch.points[rows], efforts.grades[rows]
         floors = efforts.floors[rows] if self._is_over_time else np.full(len(rows), _DEEPEST)
@@ -268,10 +303,8 @@ class BandedSnapshots:
             some = rows if batch.is_stencil else batch.best_first(rows[boxes[rows] == number])[:BLOCK]
             points, places = batch.points[some], box.schedule.rows
             padded = np.resize(points, (BLOCK * math.ceil(len(some) / BLOCK), len(self._names)))
-            registers = self._structure.registers(dict(zip(self._names, padded.T, strict=True)), len(padded))
-            logs = log_softmax(
-                log_stationary(box.band, self._structure.scales, registers)[: len(some)], axis=1
-            )
+            jobs = self._jobs(box, padded, np.ones(len(padded)), np.ones(len(padded)))
+            logs = log_softmax(log_stationary(box.band, self._structure.scales, jobs)[: len(some)], axis=1)
             laws = np.full((box.rows, len(some)), -np.inf)
             np.logaddexp.at(laws, places[places >= 0], logs.T[places >= 0])
             weighed = box.weighing([laws], points, are_logs=True)
@@ -300,14 +333,24 @@ class BandedSnapshots:
         )  # NaN if any has failed
         return Weighed(*(x[:, : len(rows)] for x in found)), missing, steps, fine, errors
 
+    def _jobs(self, box: _Box, points: np.ndarray, tols: np.ndarray, floors: np.ndarray) -> Jobs:
+        assert self._structure is not None
+        values, levels = (
+            dict(zip(self._names, points.T, strict=True)),
+            len(box.schedule.rows) // self._structure.phases,
+        )
+        own_scales = self._structure.own_scales(levels, values, len(points))
+        return Jobs(self._structure.registers(values, len(points)), own_scales, tols, floors)
+
     def _solved(
         self, box: _Box, points: np.ndarray, tols: np.ndarray, floors: np.ndarray
     ) -> tuple[Weighed, np.ndarray, float]:
         """The cells' likelihoods, the probability at fault by time, and the mean number of steps."""
         assert self._structure is not None
-        registers = self._structure.registers(dict(zip(self._names, points.T, strict=True)), len(points))
         threads = thread_count(self._settings.threads)
-        most = _ENTRIES_PER_TASK // (box.rows * len(self._cells.times))
+        most = _ENTRIES_PER_TASK // (
+            box.rows * len(self._cells.times) + max(-box.band.terms.min(initial=0), 0)
+        )
         if self._is_over_time:
             most = min(most, _JOBS_PER_TASK, math.ceil(len(points) / threads))
         size = BLOCK * max(math.ceil(most / BLOCK), 1)
@@ -316,13 +359,23 @@ class BandedSnapshots:
         weighed, missing, steps = [], [], []
         for first in range(0, len(parts), _TASKS_AT_ONCE):
             some = parts[first : first + _TASKS_AT_ONCE]
-            done = on_workers(task, [Jobs(registers[x], tols[x], floors[x]) for x in some], threads)
+            done = on_workers(task, [self._jobs(box, points[x], tols[x], floors[x]) for x in some], threads)
             for part, laws in zip(some, done, strict=True):
                 weighed.append(box.weighing(list(laws.probabilities), points[part]))
                 missing.append(laws.missing)
                 steps.append(laws.steps)
         joined = Weighed(*map(np.hstack, zip(*weighed, strict=True)))
         return joined, np.hstack(missing), float(np.concatenate(steps).mean())
+
+
+@lru_cache(maxsize=8)  # thousands of genes ask the same
+def _without_bursts(network: ReactionNetwork) -> StateSpace:
+    return StateSpace(with_instant_phases(network))
+
+
+def _widened(states: np.ndarray, species: int) -> np.ndarray:
+    """With no burst under way."""
+    return np.pad(states, ((0, 0), (0, species - states.shape[1])))
 
 
 def _laws(band: Band, scales: Scales, schedule: Schedule, rows: int, jobs: Jobs) -> Laws:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sympy import Add, Expr, Mul
@@ -25,6 +25,7 @@ from cmeframework.spaces.jumps import Jumps
 from cmeframework.spaces.state_index import ABSENT, StateIndex
 
 _WIDEST_BAND = 24  # elimination costs its square for each state, which then outweighs a hundred products
+_MOST_STATES_WITH_BURSTS = 700  # a jump for each size fills the band, which then takes 100 MB
 _PROBED_LEVELS = np.array([0, 1, 2, 3, 5, 10, 30, 100, 1000, 100_000])
 
 
@@ -32,6 +33,7 @@ class Band(NamedTuple):
     """The jumps out of each state, which for state j are those from `starts[j]` to `starts[j + 1]`.
 
     A jump's rate is its shape times the scale of its term. It moves by an offset from -`down` to `up`.
+    The term -1 - k stands for column k of `own_scales`.
     """
 
     starts: np.ndarray
@@ -57,6 +59,8 @@ class LevelsAndPhases:
     def __init__(self, jumps: Jumps, terms: Sequence[_SeparatedTerm], level: int, phases: np.ndarray) -> None:
         self._jumps, self._terms, self.level, self._phases = jumps, terms, level, StateIndex(phases)
         self.scale_formulas = [term.scale for term in terms]
+        self._burst_terms = [k for k, term in enumerate(terms) if term.reaction in jumps.network.bursts]
+        self._owners: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # the states and terms of those jumps
         self._assembler = assembler = OpenAssembler(())
         routines = [
             [assembler.value(x.scale), assembler.upper_bound(x.scale), assembler.upper_bound(-x.scale)]
@@ -70,14 +74,28 @@ class LevelsAndPhases:
         )
 
     @classmethod
-    def of(cls, space: StateSpace, names: Sequence[str], start: np.ndarray) -> LevelsAndPhases | None:
-        """The structure with the fewest phases that the rows of counts `start` lead to, if there is one."""
+    def of(
+        cls, space: StateSpace, names: Sequence[str], start: np.ndarray, entangled: bool = False
+    ) -> LevelsAndPhases | None:
+        """The structure with the fewest phases that the rows of counts `start` lead to, if there is one.
+
+        `entangled` allows terms whose counts do not part from an inferred parameter, as in a Hill function.
+        It also allows bursts of the level, for stationary laws only: those beyond the top land on it.
+        """
         network, jumps = space.network, Jumps(space)
-        has_other_jumps = network.resets or network.state_events or network.counters or network.bursts
+        has_other_jumps = network.resets or network.state_events or network.counters
         if space.sizes or has_other_jumps or not (terms := _separated(space, names)):
+            return None
+        if not entangled and any(term.own is not None for term in terms):
+            return None
+        bursts = network.bursts.values()
+        if bursts and (
+            not entangled or any(x.own is not None for x in terms if x.reaction in network.bursts)
+        ):
             return None
         # A count that a conserved sum ties to the phases would fill the box with states that cannot occur.
         free = np.flatnonzero(~np.any(network.conserved_sums, axis=0)).tolist()
+        free = [level for level in free if all(burst.column == level for burst in bursts)]
         found = {level: _phases(jumps, terms, start, level) for level in free}
         widths = {
             level: len(phases) * max(np.abs(jumps.changes[:, level]).max(), 1)
@@ -105,17 +123,54 @@ class LevelsAndPhases:
 
     def band(self, levels: int) -> Band | None:
         """The jumps out of a box's states; None if a shape is invalid there, or leads to another phase."""
+        if (bursts := self._jumps.network.bursts) and levels * self.phases > _MOST_STATES_WITH_BURSTS:
+            return None
         shapes = _shapes(self._jumps, self._terms, states := self.states(levels))
         sources, terms = np.nonzero(shapes)
         reactions = np.array([term.reaction for term in self._terms])[terms]
         targets = self.places(states[sources] + self._jumps.changes[reactions])
         if np.isnan(shapes).any() or (targets == ABSENT).any():
             return None
+        rates, is_own = shapes[sources, terms], np.array([x.own is not None for x in self._terms])[terms]
+        self._owners[levels] = states[sources[is_own]], terms[is_own]
+        codes = np.where(is_own, -np.cumsum(is_own), terms)
+        if bursts:
+            # Each burst term has a column for each size, and then one for each size and all larger ones.
+            is_burst, room = (
+                np.isin(reactions, list(bursts)),
+                (levels - 1 - targets // self.phases).clip(min=0),
+            )
+            copies = np.where(is_burst, room + 1, 1)
+            jumps = np.repeat(np.arange(len(sources)), copies)
+            sizes = np.arange(len(jumps)) - (copies.cumsum() - copies)[jumps]
+            columns = 2 * levels * np.searchsorted(self._burst_terms, terms[jumps]) + is_own.sum()
+            columns += sizes + levels * (sizes == room[jumps])
+            codes = np.where(is_burst[jumps], -1 - columns, codes[jumps])
+            sources, targets, rates = sources[jumps], targets[jumps] + sizes * self.phases, rates[jumps]
         moves = targets != sources
-        sources, terms, offsets = sources[moves], terms[moves], (targets - sources)[moves].astype(np.int64)
-        starts = np.searchsorted(sources, np.arange(len(states) + 1))
+        offsets = (targets - sources)[moves].astype(np.int64)
+        starts = np.searchsorted(sources[moves], np.arange(len(states) + 1))
         down, up = int(-offsets.min(initial=0)), int(offsets.max(initial=0))
-        return Band(starts, offsets, terms, shapes[sources, terms], down, up)
+        return Band(starts, offsets, codes[moves], rates[moves], down, up)
+
+    def own_scales(self, levels: int, values: Mapping[str, np.ndarray], points: int) -> np.ndarray:
+        """Of the entangled jumps and bursts of a band made before, as (points, columns); NaN if invalid."""
+        (states, terms), network = self._owners[levels], self._jumps.network
+        scales = np.empty((points, len(terms)))
+        for k in np.unique(terms):
+            scope = {name: x[:, None] for name, x in values.items()}
+            scope |= dict(zip(network.species, states[terms == k].T.astype(float), strict=True))
+            scales[:, terms == k] = formula.evaluate(self._terms[k].own, {**network.parameters, **scope})
+        for k in self._burst_terms:
+            burst, sizes = network.bursts[self._terms[k].reaction], np.arange(levels)
+            scale, mean = (
+                np.broadcast_to(formula.evaluate(x, {**network.parameters, **values}), points)[:, None]
+                for x in (self._terms[k].scale, burst.mean)
+            )
+            with np.errstate(invalid="ignore"):
+                tails = np.where(sizes > 0, burst.tail(np.maximum(sizes - 1, 0), mean), 1)
+                scales = np.hstack([scales, scale * burst.pmf(sizes, mean), scale * tails])
+        return np.where((scales >= 0) & (scales < np.inf), scales, np.nan)
 
     def registers(self, values: Mapping[str, np.ndarray], points: int) -> np.ndarray:
         """The machine's first values, as (points, registers)."""
@@ -126,19 +181,25 @@ class _SeparatedTerm(NamedTuple):
     reaction: int
     scale: Expr  # of time and the inferred parameters
     shape: Expr  # of the counts
+    own: Any = None  # in place of the scale, a formula of counts and inferred parameters
 
 
 def _separated(space: StateSpace, names: Sequence[str]) -> list[_SeparatedTerm] | None:
-    """None if the counts are entangled with time or with an inferred parameter."""
+    """None if the counts are entangled with time, or with an inferred parameter in a term that has time."""
     species, varying, terms = set(space.network.species), {*names, formula.TIME_KEY}, []
     for reaction, propensity in enumerate(space.network.propensities):
         scales: dict[Expr, list[Expr]] = defaultdict(list)
         for term in separate(propensity):
             of_counts = {key: x for key, x in term.factors.items() if not species.isdisjoint(key)}
-            if any(not varying.isdisjoint(key) for key in of_counts):
-                return None
             others = (x for key, x in term.factors.items() if key not in of_counts)
-            scales[Mul(*of_counts.values())].append(Mul(formula.number(term.coefficient), *others))
+            scale = Mul(formula.number(term.coefficient), *others)
+            shape = Mul(*(x for key, x in of_counts.items() if varying.isdisjoint(key)))
+            if entangled := [x for key, x in of_counts.items() if not varying.isdisjoint(key)]:
+                if formula.has_time(own := Mul(scale, *entangled)):
+                    return None
+                terms.append(_SeparatedTerm(reaction, formula.number(1), shape, own))
+            else:
+                scales[shape].append(scale)
         terms += [_SeparatedTerm(reaction, Add(*parts), shape) for shape, parts in scales.items()]
     return terms
 

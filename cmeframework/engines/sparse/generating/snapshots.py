@@ -27,6 +27,7 @@ _ENTRIES_AT_ONCE = 2**21
 _MARGIN = 100.0  # outside a fit, where a list of states would be at hand that errs so much less
 _POINTS_PER_TASK = 64
 _WORK_PER_STATE = 60.0  # half a complex division at each of some fifty nodes, vectorised, and the FFT
+_POISSON_WORK = 100.0  # times that: more nodes, each with an exponential and a sine
 
 
 class GeneratingSnapshots:
@@ -94,6 +95,7 @@ class GeneratingSnapshots:
         round_off = _ROUND_OFF * max(sizes) ** 0.5 / damping ** np.divide(kept, sizes).sum()
         margin = 1.0 if batch.is_focused or self._network.bursts else _MARGIN
         work = _WORK_PER_STATE * math.prod(sizes) * len(self._times)
+        work *= _POISSON_WORK if any(x.law == "poisson" for x in self._network.bursts.values()) else 1
         batch.work = max(batch.work, work + self._weighings[kept].work)
         batch.offer(rows, weighed, np.log(margin * (misplaced + round_off))[self._cells.time_index])
         is_magnified = self._is_exact and damping ** np.divide(kept, sizes).sum() < 0.1
