@@ -36,6 +36,7 @@ _LEAST_PARAMETERS_FOR_HMC = 10  # a surrogate then needs thousands of points, an
 # Of a whole cubature, in multiply-adds. The first is about the second that "cross" spends on its surrogates
 # and trains. Up to the second, a cubature is worth its wait wherever "cross" misses the aim at all.
 _LITTLE_WORK, _AFFORDABLE_WORK = 1e9, 5e10
+_MOST_PARAMETERS_TO_SLICE_FIRST = 3  # with four, slices take several times as long as a mixture that succeeds
 _SKEWING_WIDTH = 0.35  # of a logarithm: what lies beyond three deviations then holds 7% of the variance
 _POOR = 2.0  # "auto" tries the next method after errors of this many times the accuracy aimed at
 
@@ -93,7 +94,8 @@ def first_good_fit(
     methods: Sequence[str], problem: PosteriorProblem, seed: int, options: Mapping[str, Any]
 ) -> tuple[str, Fit]:
     """Run the methods in turn until one does well. Returns the best, with the others' fate in its stats."""
-    if "cubature" in methods[:2] and (sliced := _sliced_fit(problem, seed, options)):
+    is_few = len(problem.space) <= _MOST_PARAMETERS_TO_SLICE_FIRST
+    if is_few and "cubature" in methods[:2] and (sliced := _sliced_fit(problem, seed, options)):
         return "cubature", sliced
     fits: dict[str, Fit] = {}
     ranks: dict[str, tuple[bool, float]] = {}
@@ -114,6 +116,13 @@ def first_good_fit(
                 raise
             continue
         name = waiting.pop(0)
+        if (
+            name == "cubature"
+            and not is_few
+            and fit.error.excess > 1
+            and (sliced := _sliced_fit(problem, seed, options))
+        ):
+            return name, sliced
         fits[name], ranks[name] = fit, (not has_passed, fit.error.excess)
         outcomes[name] = f"errors: {fit.error}" if has_passed else fit.doubts[-1]
         can_mend = "cubature" in waiting and _cubature_work(problem) < _AFFORDABLE_WORK
@@ -142,7 +151,10 @@ def _sliced_fit(problem: PosteriorProblem, seed: int, options: Mapping[str, Any]
     if not suits_slices(problem):
         return None
     record = Record(problem.log_likelihood, len(problem.space))
-    budget = checked_count("max_evaluations", options.get("max_evaluations", MOST_EVALUATIONS))
+    budget = checked_count(
+        "max_evaluations",
+        options.get("max_evaluations", max(MOST_EVALUATIONS, 10 ** (len(problem.space) + 2))),
+    )
     try:
         fit = fit_slices(replace(problem, log_likelihood=record), np.random.default_rng(seed), budget)
     except (ModelError, SolverError):  # the prior reaches values at which the model breaks down
@@ -150,7 +162,7 @@ def _sliced_fit(problem: PosteriorProblem, seed: int, options: Mapping[str, Any]
     if fit is None or unaffordable_weight(problem, record):
         return None
     # The tree has looked all over the prior, and knows the tails better than the check's rule of thumb.
-    if (objection := last_check(problem, fit, record)) and objection.about_values:
+    if last_check(problem, fit, record, looks_beyond=False):
         return None
     return replace(fit, stats={**fit.stats, "abandoned": {}})
 

@@ -28,7 +28,7 @@ from cmeframework.inference.methods.importance import (
 )
 from cmeframework.inference.methods.interface import Fit, LogFunction, PosteriorError, PosteriorProblem
 from cmeframework.inference.methods.peaks import Peak, find_peaks, log_shares
-from cmeframework.inference.methods.surrogate import Surrogate
+from cmeframework.inference.methods.surrogate import Surrogate, loose_column
 from cmeframework.inference.methods.tabulation import tabulate
 from cmeframework.inference.posterior.map_fitting import fit_map
 from cmeframework.inference.posterior.mapped_density import Component, MappedDensity
@@ -102,6 +102,7 @@ class _Region:
 
         peak = peaks[index]
         outline = self._variables.inverse(peak.spread(1024, self._power**-0.5, rng))
+        self._loose, self._bulk = loose_column(outline), np.quantile(outline, [0.5, 0.84], axis=0)
         self._wider = fit_map(problem.space, WeightedSample.weighted(outline, np.zeros(len(outline))))
         first_round = outline[: (dimension + 1) * (dimension + 2) + 24]
         self._points = np.vstack([self._variables.inverse(peak.maximum.point), first_round])
@@ -111,9 +112,12 @@ class _Region:
 
     def resolve(self, budget: int) -> tuple[Component, PosteriorError]:
         """Refine until the tensor train passes on fresh points, or the budget is spent."""
+        growth = _GROWTH
         while True:
-            size = min(int(_GROWTH * len(self._points)), budget - len(self._points))
+            size = min(int(growth * len(self._points)), budget - len(self._points))
             error = self._explore(max(size, self._least_round))
+            # A long tail is followed a step further in each round, however few points that has.
+            growth = _GROWTH if error.bulk_excess > _WORTH_TABULATING else _GROWTH / 3
             allowed = max(_GOOD_ENOUGH / 2, error.excess / 5)
             if len(self._points) + 2 * self._least_round > budget:
                 _require_useful(error)
@@ -136,7 +140,7 @@ class _Region:
 
     def _explore(self, size: int) -> PosteriorError:
         """Evaluate a round where the surrogate expects weight, and learn. Returns the earlier error."""
-        self._wider, sample = follow(self._log_widened, self._wider, self._rng)
+        self._wider, sample = follow(self._log_widened, self._wider, self._rng, self._loose)
         ventures = self._ventures(int(_VENTURE_SHARE * size))
         points = np.vstack([np.unique(sample.thinned(size - len(ventures)), axis=0), ventures])
         log_drawn = np.logaddexp(
@@ -156,11 +160,11 @@ class _Region:
 
     def _conclude(self, allowed: float) -> tuple[Component, PosteriorError]:
         """Build the tensor train, and measure its error against the surrogate and fresh likelihoods."""
-        self._wider, sample = follow(self._log_widened, self._wider, self._rng)
+        self._wider, sample = follow(self._log_widened, self._wider, self._rng, self._loose)
         with np.errstate(invalid="ignore"):  # both are zero in a gap of the prior
             narrowing = self._log_approximate(sample.points) - self._log_widened(sample.points)
         log_weights = np.fmax(np.log(sample.weights + 1e-300) + narrowing, -np.inf)
-        mapping = fit_map(self._problem.space, flattened(sample.points, log_weights, 100))
+        mapping = fit_map(self._problem.space, flattened(sample.points, log_weights, 100), self._loose)
         examined = self._examined_density()
         component, tabulation_error = tabulate(examined, mapping, self._wider, allowed, self._rng)
 
@@ -214,4 +218,11 @@ class _Region:
 
     def _log_widened(self, points: np.ndarray) -> np.ndarray:
         log_volume = self._variables.log_volume(points)
-        return self._power * (self._log_approximate(points) + log_volume) - log_volume
+        widened = self._power * (self._log_approximate(points) + log_volume) - log_volume
+        if self._loose is None:
+            return widened
+        # A loose rate's upper tail holds much of its variance.
+        middle, high = self._bulk[:, self._loose]
+        return widened + np.log1p(
+            ((points[:, self._loose] - middle).clip(0, 1e100) / (high - middle)) ** 2 / 2
+        )

@@ -4,6 +4,9 @@ The process has three parts: a quadratic, a sum of curves of one parameter each,
 kernel for all that is left. Log-likelihoods of reaction networks are nearly additive in the rates, so the
 first two leave little to the third. Inputs are arrays (variables, points): x has a row for each parameter,
 and t holds variables in which the points are spread alike in all directions.
+
+Where one parameter is far looser than the rest, a ridge bends along it. A fourth part then lets the
+quadratic's coefficients be curves of that parameter.
 """
 
 from __future__ import annotations
@@ -34,25 +37,42 @@ class GaussianProcess:
     """
 
     def __init__(
-        self, x: np.ndarray, t: np.ndarray, values: np.ndarray, noise: np.ndarray, scales: Scales
+        self,
+        x: np.ndarray,
+        t: np.ndarray,
+        values: np.ndarray,
+        noise: np.ndarray,
+        scales: Scales,
+        loose: int | None = None,
     ) -> None:
-        self.scales, self._centres = scales, t
+        self.scales, self._centres, self.loose = scales, t, loose
         self._knots = np.quantile(x, _KNOT_LEVELS, axis=1).T
         length, amplitude, curve_amplitude = scales
         curves = self._curves(x)
         covariance = _kernel(t, t, length)
         covariance *= amplitude**2
         covariance += curve_amplitude**2 * curves.T @ curves
+        if loose is not None:
+            along, across = curve_amplitude * self._curves_of(curves, loose), _damped_terms(t)
+            covariance += (along.T @ along) * (across.T @ across)
         covariance[np.diag_indices(len(values))] += noise**2 + 1e-13 * covariance.diagonal()
         dual, self._trend, self.misfit = _generalised_least_squares(covariance, _quadratic_terms(t).T, values)
         self._kernel_weights, self._curve_weights = amplitude**2 * dual, curve_amplitude**2 * curves @ dual
+        if loose is not None:
+            self._bend_weights = curve_amplitude * (along * dual) @ across.T
 
     @classmethod
     def tuned(
-        cls, x: np.ndarray, t: np.ndarray, values: np.ndarray, noise: np.ndarray, scales: Scales
+        cls,
+        x: np.ndarray,
+        t: np.ndarray,
+        values: np.ndarray,
+        noise: np.ndarray,
+        scales: Scales,
+        loose: int | None = None,
     ) -> GaussianProcess:
         """Step the scales for as long as the values become clearly more probable."""
-        best, tried = cls(x, t, values, noise, scales), {scales}
+        best, tried = cls(x, t, values, noise, scales, loose), {scales}
         while True:
             before = best
             for move in np.vstack([_SCALE_MOVES, 1 / _SCALE_MOVES]):
@@ -60,18 +80,25 @@ class GaussianProcess:
                     trial := tuple((best.scales * move).clip(*_SCALE_LIMITS).round(9).tolist())
                 ) not in tried:
                     tried.add(trial)
-                    if (candidate := cls(x, t, values, noise, trial)).misfit < best.misfit - 1:
+                    if (candidate := cls(x, t, values, noise, trial, loose)).misfit < best.misfit - 1:
                         best = candidate
             if best.misfit > before.misfit - 10:
                 return best
 
     def __call__(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        values = self._trend @ _quadratic_terms(t) + self._curve_weights @ self._curves(x)
+        values = self._trend @ _quadratic_terms(t) + self._curve_weights @ (curves := self._curves(x))
+        if self.loose is not None:
+            values += ((self._bend_weights @ _damped_terms(t)) * self._curves_of(curves, self.loose)).sum(
+                axis=0
+            )
         step = max(1, _BLOCK // self._centres.shape[1])
         for start in range(0, len(values), step):
             rows = slice(start, start + step)
             values[rows] += _kernel(t[:, rows], self._centres, self.scales[0]) @ self._kernel_weights
         return values
+
+    def _curves_of(self, curves: np.ndarray, row: int) -> np.ndarray:
+        return np.split(curves, len(self._knots))[row]
 
     def _curves(self, x: np.ndarray) -> np.ndarray:
         """Smooth steps along each parameter, closer together where there are more points."""
@@ -106,6 +133,13 @@ def _kernel(left: np.ndarray, right: np.ndarray, length: float) -> np.ndarray:
     lifted_right = np.vstack([-2 * right, np.ones(right.shape[1]), (right**2).sum(axis=0)])
     values = lifted_left.T @ lifted_right
     return np.reciprocal(np.sqrt(np.maximum(values, 1, out=values), out=values), out=values)
+
+
+def _damped_terms(t: np.ndarray) -> np.ndarray:
+    """A ridge moves more than it changes its width."""
+    terms = _quadratic_terms(t)
+    terms[len(t) + 1 :] /= 2 * len(t)
+    return terms
 
 
 def _quadratic_terms(t: np.ndarray) -> np.ndarray:

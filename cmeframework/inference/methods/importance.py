@@ -34,7 +34,7 @@ def log_proposal(mapping: TriangularMap, points: np.ndarray, widening: float = 1
 
 
 def follow(
-    log_density: LogFunction, mapping: TriangularMap, rng: np.random.Generator
+    log_density: LogFunction, mapping: TriangularMap, rng: np.random.Generator, loose: int | None = None
 ) -> tuple[TriangularMap, WeightedSample]:
     """Move a map onto a density that is cheap to evaluate. Also returns weighted points of that density."""
     size, best = 2048 if len(mapping.stages) < 7 else 4096, 0.0
@@ -42,7 +42,7 @@ def follow(
         points, log_drawn = propose(mapping, size, rng)
         log_weights = log_density(points) - log_drawn
         sample = WeightedSample.weighted(points, log_weights)
-        mapping = fit_map(mapping.space, flattened(points, log_weights, size / 20))
+        mapping = fit_map(mapping.space, flattened(points, log_weights, size / 20), loose)
         if sample.resolution > 0.4 * size or size / 20 < sample.resolution < 1.2 * best:
             break
         best = max(best, sample.resolution)

@@ -43,13 +43,15 @@ class Objection:
     about_values: bool
 
 
-def last_check(problem: PosteriorProblem, fit: Fit, record: Record) -> Objection | None:
+def last_check(
+    problem: PosteriorProblem, fit: Fit, record: Record, looks_beyond: bool = True
+) -> Objection | None:
     """The objection to a fit, if there is one."""
     if problem.fresh_log_likelihood is None:
         return None
     variables, sample = FreeVariables(problem.space), fit.density.weighted_sample
     points, used = _used_values(problem, fit, record)
-    probes = np.vstack([points, _beyond_edges(variables, fit, points[0])])
+    probes = np.vstack([points, _beyond_edges(variables, fit, points[0])]) if looks_beyond else points
     weights = _log_weights(variables, probes)
     probes, weights = probes[weights > -np.inf], weights[weights > -np.inf]
     try:
@@ -69,6 +71,8 @@ def last_check(problem: PosteriorProblem, fit: Fit, record: Record) -> Objection
         )
         return Objection(message, best, about_values=len(record.values) > 0)
 
+    if not looks_beyond:
+        return None
     if problem.landscape:
         found = [peak.maximum for peak in problem.landscape.peaks + problem.landscape.outposts]
         probes = np.vstack([probes, variables.inverse(np.array([each.point for each in found]))])

@@ -246,7 +246,7 @@ class SliceTree:
         return heights.reshape(points.shape[:-1])
 
     def _keys(self, places: np.ndarray) -> np.ndarray:
-        return np.ravel_multi_index(tuple(places.reshape(-1, places.shape[-1]).T), self._shape)
+        return np.asarray(np.ravel_multi_index(tuple(places.reshape(-1, places.shape[-1]).T), self._shape))
 
     def _nodes_at(self, places: np.ndarray) -> np.ndarray:
         return np.reshape([self._rows[key] for key in self._keys(places).tolist()], places.shape[:-1])

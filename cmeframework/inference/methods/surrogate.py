@@ -13,6 +13,7 @@ from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.coordinates import IDENTITY, LOGARITHM
 
 _FLOOR = 14.0  # points this far below the bulk of the posterior only tell the surrogate to stay low
+_LOOSER = 3.0  # its square then bends the others by about their own width
 _POINTS_TO_CHOOSE, _POINTS_TO_TUNE = 200, 700  # the cost of a trial fit grows with the cube of these
 
 
@@ -62,7 +63,9 @@ class Surrogate:
                 break
             used |= too_high
             x, t = self._frame.residuals(points[used])
-            self._process = GaussianProcess(x, t, targets[used], noise[used], self._process.scales)
+            self._process = GaussianProcess(
+                x, t, targets[used], noise[used], self._process.scales, self._process.loose
+            )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         x, t = self._frame.residuals(points)
@@ -80,7 +83,10 @@ class Surrogate:
     ) -> None:
         def tuned(frame: TriangularMap, start: Scales, count: int) -> GaussianProcess:
             rows = np.linspace(0, len(points) - 1, min(count, len(points))).astype(int)
-            return GaussianProcess.tuned(*frame.residuals(points[rows]), values[rows], noise[rows], start)
+            loose = loose_column(points[:, [stage.column for stage in frame.stages]])
+            return GaussianProcess.tuned(
+                *frame.residuals(points[rows]), values[rows], noise[rows], start, loose
+            )
 
         few = _POINTS_TO_CHOOSE + 2 * points.shape[1] ** 2
         trials = {name: tuned(frame, scales.get(name, FIRST_SCALES), few) for name, frame in frames.items()}
@@ -91,8 +97,16 @@ class Surrogate:
             self._process = tuned(self._frame, self._process.scales, _POINTS_TO_TUNE)
         if len(points) > _POINTS_TO_TUNE:
             self._process = GaussianProcess(
-                *self._frame.residuals(points), values, noise, self._process.scales
+                *self._frame.residuals(points), values, noise, self._process.scales, self._process.loose
             )
+
+
+def loose_column(points: np.ndarray) -> int | None:
+    """The rate that is far looser than most, if there is one."""
+    if points.shape[1] < 3 or points.min() <= 0:
+        return None
+    widths = np.log(points).std(axis=0)
+    return int(widths.argmax()) if widths.max() > _LOOSER * np.median(widths) else None
 
 
 def _frames(mapping: TriangularMap, points: np.ndarray) -> dict[str, TriangularMap]:

@@ -16,10 +16,12 @@ from cmeframework.spaces.prior import Prior
 
 _HIGHEST_POWER = 4  # higher ones swing wildly beyond the points
 _WORTHWHILE = 0.1  # the share of the residual variance that a non-linear term must remove
+_SLIGHT = 0.05  # a difference in entropy that only the shapes of the marginals need make
+_FIRST_RECIPROCAL = ((0, -1),)  # the term 1 / θ of the first stage
 
 
-def fit_map(space: ParameterSpace, sample: WeightedSample) -> TriangularMap:
-    """The map under which the sample is most nearly normal."""
+def fit_map(space: ParameterSpace, sample: WeightedSample, loose: int | None = None) -> TriangularMap:
+    """The map under which the sample is most nearly normal. `loose` is a rate far looser than most."""
     coordinates = _most_normal_coordinates(space, sample)
     stages = [_marginal_stage(space, sample, column, each) for column, each in enumerate(coordinates)]
 
@@ -32,7 +34,15 @@ def fit_map(space: ParameterSpace, sample: WeightedSample) -> TriangularMap:
     # On a curved ridge, the well-determined parameters are as a rule functions of the loose ones.
     stages.sort(key=relative_width)
     orders = [_Regressions(space, sample, order) for order in (stages[::-1], stages)]
-    return TriangularMap(space, tuple(min(orders, key=lambda order: order.entropy).stages))
+    best = min(orders, key=lambda order: order.entropy)
+    if loose is not None and all(prior.lower >= 0 for prior in space.priors):
+        # A reaction that is almost too fast to matter acts through its waiting time. That bends the ridge
+        # little where the sample lies, but far in its tail.
+        columns = [loose, *(stage.column for stage in stages[::-1] if stage.column != loose)]
+        logs = [_marginal_stage(space, sample, column, LOGARITHM) for column in columns]
+        if (bent := _Regressions(space, sample, logs, _FIRST_RECIPROCAL)).entropy < best.entropy + _SLIGHT:
+            best = bent
+    return TriangularMap(space, tuple(best.stages))
 
 
 def linear_map(
@@ -91,9 +101,19 @@ def _marginal_stage(
 
 
 class _Regressions:
-    """Each stage regressed on the earlier ones: linearly, and on the non-linear terms that are worthwhile."""
+    """Each stage regressed on the earlier ones: linearly, and on the non-linear terms that are worthwhile.
 
-    def __init__(self, space: ParameterSpace, sample: WeightedSample, stages: Sequence[MapStage]) -> None:
+    With a `forced` term, all later stages take that one, and keep their coordinates.
+    """
+
+    def __init__(
+        self,
+        space: ParameterSpace,
+        sample: WeightedSample,
+        stages: Sequence[MapStage],
+        forced: tuple[tuple[int, int], ...] = (),
+    ) -> None:
+        self._forced = forced
         self.stages: list[MapStage] = []
         self.entropy, self._sample = 0.0, sample
         self._linear = [np.ones(len(sample.points))]
@@ -101,7 +121,7 @@ class _Regressions:
         self._terms: dict[tuple[tuple[int, int], ...], np.ndarray] = {}
         for stage in stages:
             prior, options = space.priors[stage.column], [self._regressed(stage)]
-            if options[0][1].terms:  # a curve may be simpler in another coordinate
+            if options[0][1].terms and not forced:  # a curve may be simpler in another coordinate
                 others = [each for each in _choices(prior) if each != stage.coordinate]
                 options += [
                     self._regressed(_marginal_stage(space, sample, stage.column, each)) for each in others
@@ -114,9 +134,9 @@ class _Regressions:
         """The entropy that the regression leaves to the parameter, and the stage with that regression."""
         sample, k, terms = self._sample, len(self.stages), list(self._terms)
         x = stage.standardised(sample.points[:, stage.column])
-        chosen = [
-            terms[j] for j in _worthwhile_rows(np.array(self._linear), list(self._terms.values()), x, sample)
-        ]
+        chosen = [self._forced] if self._forced in self._terms else []
+        given = np.array([*self._linear, *(self._terms[term] for term in chosen)])
+        chosen += [terms[j] for j in _worthwhile_rows(given, list(self._terms.values()), x, sample)]
         solution, residuals = _least_squares(
             np.array([*self._linear, *map(self._terms.get, chosen)]), x, sample
         )
