@@ -36,3 +36,8 @@ def test_the_ridges_of_six_genes():
 
 def test_the_posterior_of_bursts():
     assert_right(answer("bursts"), jobs.bursts().fit(jobs.bursts_data()))
+
+
+@pytest.mark.slow
+def test_the_posterior_of_hog1():
+    assert_right(answer("hog1"), jobs.hog1().fit(jobs.hog1_data()))

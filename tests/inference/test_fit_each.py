@@ -1,6 +1,12 @@
 """Many data sets under one model, each with its conjugate posterior."""
 
+import gc
+import signal
+import subprocess
+import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,6 +87,46 @@ def test_an_interrupted_run_fits_no_gene_twice(fits, tmp_path, monkeypatch):
     assert len(calls) == 4
     estimator(shape=3).fit_each(GENES, checkpoint=path)
     assert len(calls) == 7
+
+
+def fit_until_killed(path):
+    fit, calls = Fitting.fit, []
+
+    def fatal(fitting, data):
+        if len(calls) == 2:
+            signal.raise_signal(signal.SIGKILL)
+        calls.append(data)
+        return fit(fitting, data)
+
+    Fitting.fit = fatal
+    estimator().fit_each(GENES, checkpoint=path)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGKILL")
+def test_a_killed_run_loses_no_gene(fits, tmp_path, monkeypatch):
+    path, fit, calls = tmp_path / "checkpoint", Fitting.fit, []
+    script = f"from tests.inference.test_fit_each import fit_until_killed; fit_until_killed({str(path)!r})"
+    killed = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=False)
+    assert killed.returncode == -signal.SIGKILL
+    monkeypatch.setattr(Fitting, "fit", lambda fitting, data: calls.append(data) or fit(fitting, data))
+    assert estimator().fit_each(GENES, checkpoint=path).summary().equals(fits.summary())
+    assert len(calls) == 1
+
+
+@pytest.mark.slow
+def test_memory_grows_only_by_the_results():
+    def beyond_results(count):
+        tracemalloc.start()
+        fits = estimator().fit_each(dict.fromkeys(range(count), GENES["high"]))
+        gc.collect()
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert kept < 50_000 * (len(fits) + 2)
+        return peak - kept
+
+    estimator().fit(GENES["high"])
+    assert beyond_results(20) < 1.5 * beyond_results(2)
 
 
 def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
