@@ -261,6 +261,10 @@ class Engine(ABC):
         """The error that it aims at in a distribution like this one, when it is asked for `tol`."""
         return tol
 
+    def outline(self, start: Distribution, until: float) -> Distribution:
+        """The law at `until`, as deep into its tails as `forward` goes. Its probabilities may be rough."""
+        return self.forward(start, until).end
+
     def for_rare_readings(self, readings: Sequence[Reading]) -> Engine | None:
         """A dearer engine that resolves readings whose probability this one has lost, if there is one."""
         return None

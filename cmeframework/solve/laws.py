@@ -33,13 +33,13 @@ def laws_at(
         values = dict(zip(names, point.tolist(), strict=True))
         supports.append(first_that_fits(choices, partial(_supports, values, times, species)))
     counts = [np.unique(np.vstack(rows), axis=0) for rows in zip(*supports, strict=True)]
-    found = CellLikelihoods.of_counts(integrator, names, species, dict(zip(times, counts, strict=True)))(
-        points
-    )
+    cells = CellLikelihoods.of_counts(integrator, names, species, dict(zip(times, counts, strict=True)))
+    # A count that is rarer than tol then gets an absolute accuracy, of about its square.
+    found = cells(points, background := integrator.settings.tol)
     if found.failure:
         raise found.failure
     assert found.by_cell is not None
-    laws = np.split(np.exp(found.by_cell.T), np.cumsum([len(rows) for rows in counts])[:-1])
+    laws = np.split(np.exp(found.by_cell.T) - background, np.cumsum([len(rows) for rows in counts])[:-1])
     return list(zip(counts, laws, strict=True))
 
 
@@ -49,7 +49,7 @@ def _supports(
     engine = choice.with_parameters(values).build(len(times))
     law, supports = engine.start(), []
     for time in times:
-        law = engine.forward(law, time).end if time > 0 else law
+        law = engine.outline(law, time) if time > 0 else law
         counts, probabilities = law.joint_table(tuple(species))
         supports.append(counts[probabilities > choice.settings.tol])
     return supports

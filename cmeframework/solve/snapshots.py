@@ -52,13 +52,14 @@ class CellLikelihoods:
         groups = [CellGroup.of_counts(time, species, rows) for time, rows in counts.items()]
         return cls(integrator, names, Cells(species, groups))
 
-    def __call__(self, points: np.ndarray) -> CellEvaluations:
-        return first_that_fits(self._choices, partial(self._evaluate, points))
+    def __call__(self, points: np.ndarray, background: float = 0.0) -> CellEvaluations:
+        """A `background` is added to each cell's likelihood, so that less of a rare one need be resolved."""
+        return first_that_fits(self._choices, partial(self._evaluate, points, background))
 
-    def _evaluate(self, points: np.ndarray, choice: EngineChoice) -> CellEvaluations:
+    def _evaluate(self, points: np.ndarray, background: float, choice: EngineChoice) -> CellEvaluations:
         if choice not in self._evaluators:
             self._evaluators[choice] = _evaluator(self._names, self._cells, choice)
-        found = self._evaluators[choice](points, by_cell=True)
+        found = self._evaluators[choice](points, by_cell=True, background=background)
         if isinstance(found.failure, TooLargeError) and np.isnan(found.log_likelihood).all():
             raise found.failure
         return found

@@ -111,6 +111,11 @@ class Prior:
         return np.clip(values, *self.interior)
 
     @cached_property
+    def spread(self) -> float:
+        """Half the width of its central 68%."""
+        return float(np.ptp(self.quantile([0.16, 0.84])) / 2)
+
+    @cached_property
     def coordinate_range(self) -> tuple[float, float]:
         """The bounds in the coordinate u. They may be infinite."""
         lower, upper = self.coordinate([self.lower, self.upper])

@@ -40,6 +40,7 @@ from cmeframework.errors import ModelError
 from cmeframework.spaces.jumps import Jumps
 
 _LOSS_SHARE = 0.5  # of tol
+_OUTLINE_ERROR = 0.1  # of the time steps: it moves the edge of a law's tail by a count or so
 _USUAL_FIT = 1e-3  # first guess of a reading's likelihood, as a fraction of the best state's
 _DEEPEST_BUDGET = 1e-285  # leaves room above 1e-308 to share it among steps and states
 RAREST_FIT = 1e-240  # of a reading; leaves room above the deepest budget for any tol
@@ -149,6 +150,13 @@ class SparseEngine(ListEngine):
         lost = max(start.lost_mass + stats.lost, 1 - end.probabilities.sum())
         result = self._distribution(end, until, min(lost, 1.0), start.error + error)
         return Interval(start, result, Tape(tuple(stats.tape), propagation.budget, stats.work), effort)
+
+    def outline(self, start: Distribution, until: float) -> Distribution:
+        vector, graph = listed(start, self.settings), self._take_graph(None)
+        end, stats = propagate(graph, vector, start.time, until, ErrorBudget(self._tol, _OUTLINE_ERROR))
+        self._leave_graph(graph, end)
+        error = ErrorEstimate(truncation=float(stats.lost), time=_OUTLINE_ERROR)
+        return self._distribution(end, until, min(start.lost_mass + stats.lost, 1.0), start.error + error)
 
     def backward(
         self, interval: Interval, message: Message | None, reading: Reading | None = None

@@ -68,7 +68,7 @@ def ranges_of(space: ParameterSpace, names: Sequence[str], point: np.ndarray) ->
     for k, name in enumerate(names):
         if name in space.names and (prior := space[name]).lower <= point[k] <= prior.upper:
             ranges.lower[k], ranges.upper[k] = prior.lower, prior.upper
-            ranges.scales[k] = np.ptp(prior.quantile([0.16, 0.84])) / 2
+            ranges.scales[k] = prior.spread
     return ranges
 
 
