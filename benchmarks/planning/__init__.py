@@ -1,0 +1,1 @@
+"""Gradients, information, designs, and posteriors of dozens of parameters."""
