@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, TypeVar
 
 from cmeframework.engines.protocol import Settings
 from cmeframework.engines.registry import EngineChoice
-from cmeframework.errors import TooLargeError
+from cmeframework.errors import ModelError, SolverError, TooLargeError
 from cmeframework.solve.size import Workload, estimate_workload, free_species
 
 if TYPE_CHECKING:
@@ -23,6 +23,10 @@ Sampling = Literal["fit", "likelihood", "states"] | None  # a task that may turn
 _MOST_LISTED_STATES = 1e6  # with their jumps and work vectors, these fill the trial's memory
 _TRIAL_MEMORY = 5e8  # bytes that a list may take before a train gets its turn: some ten seconds of work
 _HOPELESS_STATES = 1e10  # the estimate can be a hundred times too high, and 1e8 states fit in no memory
+_STRONG_COUPLING = (
+    0.5  # above this, ranks grow with the counts, and a train can cost a hundred times its estimate
+)
+_MISJUDGED = 5.0  # the estimate misses long tails, which can hold so many times its states
 _PATIENCE = 30.0  # seconds; up to about this, an answer without noise is worth its wait
 # Jumps that a list's rough filter may follow within that time. A fit costs some twenty such filters for its
 # set-up and as much again for its points, and a second holds about 2e8 of them with the growth of the list.
@@ -69,11 +73,23 @@ def engine_choices(
     train_is_cheaper = transient and not batched and train_cost < _list_cost(work, settings)
     if species == 2:  # a train is then one matrix factorisation, which saves little unless its rank is low
         return [train, sparse] if train_is_cheaper and train_cost < _PATIENCE else [sparse]
-    if train_is_cheaper or work.states > _MOST_LISTED_STATES:
+    memory, is_tiled = _tile_memory(work, settings), not (batched or readings) and _suits_tiles(settings)
+    fits = memory <= settings.max_memory if is_tiled else work.states <= _MOST_LISTED_STATES
+    if not fits or (train_is_cheaper and not (is_tiled and work.coupling > _STRONG_COUPLING)):
         return [train, sparse] if work.states < _HOPELESS_STATES else [train]
-    if settings.max_memory <= _TRIAL_MEMORY:
+    if settings.max_memory <= (trial := max(_TRIAL_MEMORY, is_tiled * _MISJUDGED * memory)):
         return [sparse, train]
-    return [replace(sparse, trial_memory=_TRIAL_MEMORY), train, sparse]
+    return [replace(sparse, trial_memory=trial), train, sparse]
+
+
+def _suits_tiles(settings: Settings) -> bool:
+    network = settings.space.network
+    return not (settings.space.sizes or network.state_events or network.bursts)
+
+
+def _tile_memory(work: Workload, settings: Settings) -> float:
+    """The bytes that the sparse engine takes for a large solve: two dozen vectors, and the jumps."""
+    return work.states * (220 + 4 * len(settings.space.network.reactions))
 
 
 def with_particles(
@@ -131,17 +147,55 @@ def _train_cost(work: Workload, readings: int) -> float:
 
 def first_that_fits(choices: Sequence[EngineChoice], task: Callable[[EngineChoice], Result]) -> Result:
     """Run `task` on each choice in turn, until one stays within its caps."""
-    reasons = {}
+    failures: dict[str, SolverError | MemoryError] = {}
     for choice in choices:
         try:
             return task(choice)
-        except TooLargeError as error:
-            if len(choices) == 1:
+        except (TooLargeError, MemoryError) as failure:
+            failures[choice.name] = failure.with_traceback(None)  # whose frames hold the engine's memory
+    raise _all_failed(failures, len(choices))
+
+
+def first_within_tol(
+    choices: Sequence[EngineChoice],
+    task: Callable[[EngineChoice], Result],
+    error: Callable[[Result], float],
+    work: Workload | None,
+) -> Result:
+    """Run `task` on each choice in turn, until one converges with an `error` within tol.
+
+    If none does, the most accurate result is returned. A list that `work` shows to be too large is not
+    tried for that.
+    """
+    results: dict[str, Result] = {}
+    failures: dict[str, SolverError | MemoryError] = {}
+    for choice in choices:
+        settings = choice.settings
+        is_vast = choice.name == "sparse" and work and _tile_memory(work, settings) > settings.max_memory
+        if choice.name in results or (results and is_vast):
+            continue
+        try:
+            results[choice.name] = task(choice)
+        except (SolverError, MemoryError) as failure:
+            if isinstance(failure, ModelError):
                 raise
-            reasons[choice.name] = str(error)
-        except MemoryError:
-            reasons[choice.name] = (
-                "The machine's memory ran out. Try a larger tol, a shorter time, or simulate()."
-            )
-    attempts = (f"With engine={name!r}: {reason}" for name, reason in reasons.items())
-    raise TooLargeError(" ".join(["The problem is too large to solve.", *attempts]))
+            failures[choice.name] = failure.with_traceback(None)
+        else:
+            if error(results[choice.name]) <= settings.tol:
+                break
+    if results:
+        return min(results.values(), key=error)
+    raise _all_failed(failures, len(choices))
+
+
+def _all_failed(failures: Mapping[str, SolverError | MemoryError], choices: int) -> SolverError:
+    if choices == 1 and isinstance(only := next(iter(failures.values())), SolverError):
+        return only
+    no_memory = "The machine's memory ran out. Try a larger tol, a shorter time, or simulate()."
+    attempts = [
+        f"With engine={name!r}: {no_memory if isinstance(x, MemoryError) else x}"
+        for name, x in failures.items()
+    ]
+    if all(isinstance(x, TooLargeError | MemoryError) for x in failures.values()):
+        return TooLargeError(" ".join(["The problem is too large to solve.", *attempts]))
+    return SolverError(" ".join(["No engine could solve the problem.", *attempts]))

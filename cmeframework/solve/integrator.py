@@ -22,7 +22,7 @@ from cmeframework.solve.backward import expected_values
 from cmeframework.solve.choice import (
     Sampling,
     engine_choices,
-    first_that_fits,
+    first_within_tol,
     train_only_settings,
     with_particles,
 )
@@ -65,7 +65,7 @@ class TimeIntegrator:
     space : StateSpace
     engine : {"auto", "tt", "sparse", "particles"}
         Tensor trains, a list of the states that carry probability, or simulated paths. "auto" estimates
-        which is cheapest, and switches if that one outgrows its caps. It takes "particles", whose answers
+        which is cheapest, and switches if that one fails or misses `tol`. It takes "particles", whose answers
         carry sampling noise, only for time courses on which the others would be slow.
     tol : float
         The error to aim for, as an amount of probability.
@@ -215,9 +215,15 @@ class TimeIntegrator:
         choices = engine_choices(self._engine, self._settings, until, work=work)
         if work:
             refuse_hopeless(choices, work, until)
-        solution = first_that_fits(choices, task)
+        solution = first_within_tol(choices, task, lambda x: self._own_error(x.at(until)), work)
         warn_of_loss(solution.lost_mass.max(), until, self._settings)
         return solution
+
+    def _own_error(self, law: Distribution) -> float:
+        """Without what any engine would report: the loss from a fixed box, and the error of a given start."""
+        given = getattr(self._settings.initial, "error", None)
+        boxed = law.error.truncation if self.space.sizes else 0.0
+        return law.error.total - boxed - (given.total if given else 0.0)
 
     def _varied_solution(self, times: np.ndarray, keep: str) -> Solution:
         distinct, engines = np.unique(times).tolist(), set()
@@ -271,7 +277,9 @@ class TimeIntegrator:
         if self.network.variation:
             (law,) = mixed_laws(self.network, lambda x: [self._of(x).stationary(True)], self._settings.tol)
         else:
-            law = first_that_fits(self.engine_choices(np.inf), lambda choice: choice.build().stationary())
+            choices = self.engine_choices(np.inf)
+            work = estimate_workload(self._settings, np.inf) if len(choices) > 1 else None
+            law = first_within_tol(choices, lambda x: x.build().stationary(), self._own_error, work)
         return replace(law, box=self.space.sizes)
 
     def first_passage(self, condition: str, times: ArrayLike) -> FirstPassage:
