@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from cmeframework.engines.evaluation import ERROR_PER_TOL
 from cmeframework.engines.forward_backward import LostReading, unresolved
 from cmeframework.engines.protocol import Engine
 from cmeframework.engines.reachability import first_impossible
@@ -21,7 +22,7 @@ from cmeframework.errors import SolverError
 from cmeframework.model import formula
 from cmeframework.parallel import on_workers
 
-Builder = Callable[..., Engine]  # from the settings, a cap on its work, and `relative_tol` for its time steps
+Builder = Callable[..., Engine]  # from the settings, a cap on its work, and `step_tols`
 
 _FINEST_STEPS = 1e-12  # under varying rates a finer tol buys only round-off, with ever more steps
 _DEEPEST_STEPS = 1e-28  # the same, if the steps have a relative tolerance of their own
@@ -97,7 +98,7 @@ class _Point:
         self._cells, self._values = batch.cells, batch.values(0)
         self._logs, self._peaks, self._missing = np.zeros((3, len(batch.cells), 1))
         self._is_varying = any(map(formula.has_time, choice.settings.space.network.propensities))
-        self._step_error = batch.allowed / _MARGIN if build and self._is_varying else 0.0
+        self._step_error = 0.0  # of the log-likelihood
 
     def solve(self) -> bool:
         """False if a cell is proven impossible; then it alone has -inf in `by_cell`."""
@@ -107,7 +108,8 @@ class _Point:
         tol = self._choice.settings.tol
         while True:
             tol = max(min(tol, math.exp(batch.depths[0])) / _MARGIN, finest)
-            engine = self._in_bulk(tol)
+            # While a cell is out of reach, a solve is likely to tell no more than how deep to go.
+            engine = self._in_bulk(tol, is_rough=tol > finest and bool(np.isneginf(self._logs).any()))
             if not batch.is_open[0] or tol == finest:
                 break
         resolved = self._missing[:, 0] == -np.inf
@@ -133,13 +135,17 @@ class _Point:
             np.zeros(1, dtype=int), Weighed(self._logs, self._peaks), self._missing, self._step_error
         )
 
-    def _in_bulk(self, tol: float) -> Engine:
+    def _in_bulk(self, tol: float, is_rough: bool) -> Engine:
         cells, settings = self._cells, replace(self._choice.capped, tol=tol / len(self._cells.times))
-        if self._build:
-            relative = self._step_error / cells.weights.sum() / len(cells.times)
-            engine = self._build(settings, self._work, relative_tol=relative)
+        if self._build and self._is_varying:
+            each = 1.0 if is_rough else self._batch.allowed / 2 / cells.weights.sum()
+            tols = each / len(cells.times), min(ERROR_PER_TOL * each, 1.0) / len(cells.times)
+            engine, self._step_error = (
+                self._build(settings, self._work, step_tols=tols),
+                each * cells.weights.sum(),
+            )
         else:
-            engine = self._choice.engine(settings)
+            engine = self._build(settings, self._work) if self._build else self._choice.engine(settings)
         law, tables = engine.start(), []
         for time in cells.times:
             law = engine.forward(law, time).end if time > 0 else law

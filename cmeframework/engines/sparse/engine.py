@@ -79,8 +79,9 @@ class SparseEngine(ListEngine):
     on_shortfall
         Called before an interval is redone more deeply, with the logarithm of the reading's truncated
         likelihood and the probability that was lost. It may raise, if that settles the matter.
-    relative_tol
-        If above `settings.tol`: the relative error allowed to time steps, and in a reading's probability.
+    step_tols
+        If above `settings.tol`: the relative errors allowed to time steps, in all and at a single state. A
+        solve for rare states then need not take steps as accurate as its loss is small.
     """
 
     name = "sparse"
@@ -92,14 +93,15 @@ class SparseEngine(ListEngine):
         settings: Settings,
         max_work: float | None = None,
         on_shortfall: Callable[[float, float], None] = lambda *_: None,
-        relative_tol: float = 0.0,
+        step_tols: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         super().__init__(settings)
         self._max_work = min(filter(None, (max_work, settings.max_work)), default=None)
         self._on_shortfall = on_shortfall
         self._network = settings.space.network
         self._jumps, self._tol = Jumps(settings.space), settings.tol * _LOSS_SHARE
-        self._relative = max(self._tol, relative_tol * _LOSS_SHARE)
+        self._relative = max(self._tol, step_tols[0] * _LOSS_SHARE)
+        self._leniency = max(step_tols[1] * _LOSS_SHARE / self._relative, 1.0)
         self._lookahead: _Lookahead | None = None
         self._last_end: SparseVector | None = None  # on its tiles, for an interval that goes on from it
         self._spare_graphs: list[StateGraph] = []
@@ -218,7 +220,9 @@ class SparseEngine(ListEngine):
         self, vector: SparseVector, start: float, until: float, budget: float, guide: ReadingGuide | None
     ) -> _Propagation:
         graph = self._take_graph(guide)
-        end, stats = propagate(graph, vector, start, until, ErrorBudget(budget, self._relative))
+        end, stats = propagate(
+            graph, vector, start, until, ErrorBudget(budget, self._relative, self._leniency)
+        )
         self._leave_graph(graph, end)
         return _Propagation(end, stats, budget)
 

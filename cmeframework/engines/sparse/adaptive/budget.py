@@ -41,13 +41,17 @@ class SparseVector:
 
 @dataclass(frozen=True)
 class ErrorBudget:
-    """The probability that may be lost, as weighted by the graph, and the relative error of time steps."""
+    """The probability that may be lost, as weighted by the graph, and the relative error of time steps.
+
+    Under varying rates a single state may have `leniency` times that error, if the whole keeps to it.
+    """
 
     loss: float
     relative: float
+    leniency: float = 1.0
 
     def __mul__(self, share: float) -> ErrorBudget:
-        return ErrorBudget(self.loss * share, self.relative * share)
+        return ErrorBudget(self.loss * share, self.relative * share, self.leniency)
 
 
 def step_share(fraction_of_time: float, steps_before: int) -> float:

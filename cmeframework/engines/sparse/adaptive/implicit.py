@@ -135,7 +135,7 @@ def implicit_step(
     krylov.enlarge()
     while duration > horizon / 40:
         values, errors = krylov.at(duration)
-        absolute, relative = astuple(budget(duration))
+        absolute, relative, _ = astuple(budget(duration))
         errors = np.maximum(errors, -values)
         excess = np.maximum(errors - relative * np.abs(values), 0) @ weight
         leak = (values - errors)[inner:] @ weight[inner:]

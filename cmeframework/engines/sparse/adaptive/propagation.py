@@ -107,12 +107,18 @@ class _MagnusStepper:
         coarse, trial = self._steps(vector, np.array([time, stop]), budget * 0.5)
         fine, spent = self._steps(vector, np.linspace(time, stop, 3), budget * 0.5)
         errors, sizes = self._errors(coarse, fine)
-        free = max(budget.relative, _FINEST_TIME_ERROR) * sizes
+        relative = max(budget.relative, _FINEST_TIME_ERROR)
+        free = relative * budget.leniency * sizes
         excess = np.maximum(errors - free, 0).sum()
         spent.absolute_error += excess
         spent.relative_error += (errors.sum() - excess) / max(sizes.sum(), 1e-300)
         spent.work += trial.work + _CALL_WORK
-        return fine, spent, _error_ratio(errors, free, max(budget.loss, _DEEPEST_TIME_LOSS * share))
+        loss = max(budget.loss, _DEEPEST_TIME_LOSS * share)
+        return (
+            fine,
+            spent,
+            max(_error_ratio(errors, free, loss), errors.sum() / (relative * sizes.sum() + loss)),
+        )
 
     def _steps(
         self, vector: SparseVector, knots: np.ndarray, budget: ErrorBudget

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from cmeframework.engines.protocol import Settings
     from cmeframework.engines.saving import Saved
 
+SizeCheck = Callable[[int], None]  # raises if so many states are too many, before a law is solved on them
+
 _MARGIN = 1e-2  # a support made for one point is this much deeper, so that it serves its neighbours
 
 
@@ -36,7 +38,7 @@ class FixedStart:
         """The probabilities of `states` (chunk, state, lane), and what each point's law leaves out."""
         return np.tile(self.probabilities[:, None], (len(points) // LANES, 1, LANES)), np.zeros(len(points))
 
-    def covering(self, points: Points, depth: float) -> FixedStart:
+    def covering(self, points: Points, depth: float, check_size: SizeCheck = lambda _: None) -> FixedStart:
         """A start that leaves out less than `depth` at these points."""
         return self if depth >= self._depth else FixedStart(self._settings, depth * _MARGIN)
 
@@ -83,7 +85,9 @@ class StationaryStart:
         rates = generator.shapes[leaving] * factors[generator.channels[leaving]]
         return np.bincount(generator.sources[leaving], rates, len(generator))
 
-    def covering(self, points: Points, depth: float) -> StationaryStart:
+    def covering(
+        self, points: Points, depth: float, check_size: SizeCheck = lambda _: None
+    ) -> StationaryStart:
         start = self
         for _ in range(points.count):
             rims = start.vectors(points, points.flags())[1]
@@ -94,6 +98,7 @@ class StationaryStart:
             if (index.find(states) != ABSENT).any():
                 index.add(states)
                 states = index.states.copy()
+            check_size(len(states))
             start = StationaryStart(self._settings, self._names, states)
         return start
 

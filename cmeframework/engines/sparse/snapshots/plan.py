@@ -120,7 +120,9 @@ class Plan:
         """
         points, count = Points(self.names, pilots), len(self.sections)
         failed, share = points.flags(), depth * _MARGIN / count
-        start = self.start.covering(points, depth * _MARGIN)
+        start = self.start.covering(
+            points, depth * _MARGIN, lambda size: check_memory(self.settings, [size] * count)
+        )
         states, laws = start.states, from_lanes(start.vectors(points, failed)[0])
         sections: list[SnapshotStage] = []
         entries = []

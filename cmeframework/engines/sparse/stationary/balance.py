@@ -62,23 +62,20 @@ class Balance:
         Probabilities keep their relative accuracy, but for the rarest, which sum to `depth`. The
         states of a wide law may have pockets at their rim. Their `leaks` then serve to drain those.
         """
-        exits, error = np.bincount(self._sources, rates, self._size), 0.0
+        drains = np.zeros(self._size) if leaks is None or self.is_banded else _DRAIN * leaks
+        exits, error = np.bincount(self._sources, rates, self._size) + drains, 0.0
         if self.is_banded:
             law = eliminated(*self._edges, rates, self._size)[self._rank]
+        elif self._is_flat:
+            law = self._by_factorisation(rates, np.maximum(exits, 1e-300))
         else:
-            drains = np.zeros(self._size)
-            drains[self._rank] = 0 if leaks is None else _DRAIN * leaks
-            flows = ListedFlows(self._ordered, *self._edges, rates, drains)
+            flows = ListedFlows(self._ordered, *self._edges, rates, drains[np.argsort(self._rank)])
             iteration = Iteration(flows, flows.law, depth / FINEST_ACCURACY)
-            converged = iteration.converge(FINEST_ACCURACY)
+            iteration.converge(FINEST_ACCURACY)
             law, error = flows.law[self._rank], iteration.error
-            if converged:
-                return law, max(iteration.residual, error / ERROR_PER_RESIDUAL)
-            if self._is_flat:
-                law, error = self._by_factorisation(rates, np.maximum(exits, 1e-300)), 0.0
         with np.errstate(all="ignore"):  # a law that overflows has a residual of NaN
             law /= law.sum()
-            inflow = np.bincount(self._targets, rates * law[self._sources], self._size)
+            inflow = np.bincount(self._targets, rates * law[self._sources], self._size) + (drains @ law) * law
             residual = float(np.abs(inflow - exits * law).sum() / max(exits @ law, 1e-300))
         return law, max(residual, error / ERROR_PER_RESIDUAL)
 

@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 
 FINEST_ACCURACY = 1e-10  # round-off leaves errors of 1e-16 times the jumps that the chain takes to mix
 ERROR_PER_RESIDUAL = 100.0  # the least that is assumed: few networks mix in fewer jumps
-# Times the mean rate of leaving: the σ of the factorisation, which for σ = 0 is singular, as A is. A tenth of
-# this takes several times the iterations, and ten times as much forgets the slow reactions.
-SHIFT = 5e-3
+# Times the mean rate of leaving: the first σ of the factorisation. A smaller one makes it unstable where the
+# law is wide in two directions, and a larger one forgets the slow reactions.
+FIRST_SHIFT, _LAST_SHIFT = 4e-3, 2.0
 _REDUCTION = 1e-3  # of the residual in a round; the weights are out of date after more
 _MOST_PRODUCTS = 400  # in a round; one that takes more has usually stalled, and gains by a restart
 _PATIENCE = 6  # rounds that may pass without halving the error
@@ -83,6 +83,9 @@ class Flows(Protocol):
     def imbalance(self, x: np.ndarray, out: np.ndarray) -> object:
         """out = -A x."""
 
+    def factorise(self, shift: float) -> None:
+        """Prepare `precondition`, with this added to the diagonal."""
+
     def precondition(self, b: np.ndarray, x: np.ndarray) -> object:
         """Solve -A x = b roughly."""
 
@@ -99,16 +102,19 @@ class Iteration:
         Relative to the total flow.
     error
         An estimate: in all, and relatively in the tails.
+    shift
+        Of the factorisation. It is raised whenever a round fails.
     crossing_time
         The longest of any species, once converged.
     """
 
-    def __init__(self, flows: Flows, law: np.ndarray, faintest: float) -> None:
+    def __init__(self, flows: Flows, law: np.ndarray, faintest: float, shift: float = FIRST_SHIFT) -> None:
         self._flows, self._law, self._faintest = flows, law, min(faintest, 1.0)
         self.solver = BiCGStab(len(law), flows.entries)
         self._weights, self._residual, self._step = np.zeros((3, len(law)))
         self.residual = self.error = self.crossing_time = math.inf
         law /= law.sum()
+        self._shift_by(shift)
 
     def converge(self, accuracy: float, lumping: bool = True) -> bool:
         """Returns whether the error fell to `accuracy`."""
@@ -127,6 +133,9 @@ class Iteration:
         step[:] = 0
         target = max(_REDUCTION * size, _ROUND_OFF * total)
         left = self.solver.improve(self._apply, step, self._residual, target, _MOST_PRODUCTS)
+        if left > max(size / 10, target) and self.shift < _LAST_SHIFT:
+            self._shift_by(6 * self.shift)
+            return self.round()
         if left == math.inf:
             self.error = math.inf
             return math.inf
@@ -137,6 +146,10 @@ class Iteration:
         size, total = self._measure()
         self.error = max(self.error, ERROR_PER_RESIDUAL * size / total)
         return float(change)
+
+    def _shift_by(self, shift: float) -> None:
+        self.shift = shift
+        self._flows.factorise(shift * self._flows.exits.mean() + 1e-300)
 
     def _lump(self, accuracy: float) -> None:
         self.crossing_time = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from cmeframework.engines.sparse.blocks import Blocks
-from cmeframework.engines.sparse.stationary.iteration import SHIFT, Marginal
+from cmeframework.engines.sparse.stationary.iteration import Marginal
 from cmeframework.tt.compiled import kernel
 
 _FIRST_SWEEPS = 30  # of Gauss-Seidel; they cost as much as a round, and give the tails their scale
@@ -37,14 +37,16 @@ class ListedFlows:
         rows = np.repeat(np.arange(size), np.diff(inflows.indptr))
         middles = starts[:-1] + np.bincount(rows[inflows.indices < rows], minlength=size).astype(np.uint32)
         self._rows = starts, middles, inflows.indices.astype(np.uint32), inflows.data
-        rising = np.bincount(sources, rates * (targets > sources), size)
-        self._pivots = _factorise(*self._rows, self.exits, rising, SHIFT * self.exits.mean() + 1e-300)
+        self._rising = np.bincount(sources, rates * (targets > sources), size)
         self.law = np.ones(size)  # a first guess, to be improved in place
         _relax(*self._rows, np.maximum(self.exits, 1e-300), self.law, _FIRST_SWEEPS)
 
     def imbalance(self, x: np.ndarray, out: np.ndarray) -> None:
         _imbalance(*self._rows, self.exits, x, out)
         daxpy(self.law, out, a=-(self._drains @ x))
+
+    def factorise(self, shift: float) -> None:
+        self._pivots = _factorise(*self._rows, self.exits, self._rising, shift)
 
     def precondition(self, b: np.ndarray, x: np.ndarray) -> None:
         _sweeps(*self._rows, self._pivots, b, x)

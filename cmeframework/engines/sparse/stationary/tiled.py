@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmeframework.engines.sparse.bicgstab import overlaps
-from cmeframework.engines.sparse.stationary.iteration import SHIFT, Marginal
+from cmeframework.engines.sparse.stationary.iteration import Marginal
 from cmeframework.engines.sparse.tiled import kernels
 from cmeframework.engines.sparse.tiled.linear import IncompleteFactors
 from cmeframework.engines.sparse.tiled.simd import WIDTH, load, store, unpacked
@@ -30,7 +30,6 @@ class TiledFlows:
     def __init__(self, stencil: Stencil, guess: np.ndarray, drain: float) -> None:
         self._stencil, self.entries, self._landing = stencil, stencil.entries, guess / guess.sum()
         self._drain, self.exits = drain, stencil.exits - (1 - drain) * stencil.leaks
-        self._factors = IncompleteFactors(stencil, self.exits, SHIFT * self.exits.mean() + 1e-300)
 
     def lower_drain(self, factor: float) -> None:
         self._drain *= factor
@@ -45,6 +44,9 @@ class TiledFlows:
         stencil.tiles.run(kernels.shifted_product, stencil.incoming, stencil.table, self.exits, 0.0, x, out)
         leak = self.entries.sums(overlaps, stencil.leaks, x)[0]
         self.entries.run(_subtract, out, self._landing, self._drain * leak)
+
+    def factorise(self, shift: float) -> None:
+        self._factors = IncompleteFactors(self._stencil, self.exits, shift)
 
     def precondition(self, b: np.ndarray, x: np.ndarray) -> None:
         self._factors.solve(b, x)

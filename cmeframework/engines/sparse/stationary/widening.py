@@ -11,7 +11,7 @@ from scipy.linalg.blas import dasum
 
 from cmeframework.engines.sparse.adaptive.budget import SparseVector
 from cmeframework.engines.sparse.stationary.balance import TruncatedLaw, tail_factor
-from cmeframework.engines.sparse.stationary.iteration import Iteration
+from cmeframework.engines.sparse.stationary.iteration import FIRST_SHIFT, Iteration
 from cmeframework.engines.sparse.stationary.tiled import TiledFlows
 from cmeframework.engines.sparse.tiled import kernels
 from cmeframework.engines.sparse.tiled.growth import Regrowth, grown, rays, tile_sums
@@ -22,13 +22,15 @@ if TYPE_CHECKING:
     from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
 
 _DRAIN = 0.1  # while widening: a pocket then holds at most ten times what it should
-_CLOSING = 0.1  # of the drain, for the last solve
+_CLOSING = 0.1  # of the drain, at each of the last solves
+_MOST_CLOSINGS = 2  # beyond this, pockets fill up, and widening is the surer way
+_DISPLACED = 2.0  # times the mass beyond the rim: the paths that are cut off there also miss their way back
 _VALLEY = 20.0  # cuts; the way between two modes passes about so many that are nearly as slow as the slowest
 _ROUGH_ROUNDS = 4  # at most, to learn where to widen: they end once less than half the law moves
 _FAINT = 1e3  # times the depth: in those rounds, the rim needs three digits less than the bulk
-# The states grow as log(1 / tail) to half the power of the dimension. One widening lowers the tail by this
-# number's root of that degree at most, since longer rays leave the corners between them empty.
-_GRADE = 1e-8
+# One widening lowers the tail by this to the power 1 / dimension² at most. The more directions there are, the
+# more corners stay empty between long rays, and the more each decade of the tail adds to the states.
+_GRADE = 1e-16
 _AIM = 0.2  # of the tail allowed, since a widening falls short, and closing the drain adds to the rim
 _MOST_GROWTH = 3.0  # in one widening, over the tiles there are
 _VECTORS = 16  # held at once
@@ -47,18 +49,19 @@ def law_on_tiles(
     `note` is told of each round: the number of states, the tail, and a way to get some of the states.
     """
     stencil, law = Stencil.holding(graph, guess)
-    work = 0.0
+    work, shift = 0.0, FIRST_SHIFT
     while True:
         flows = TiledFlows(stencil, law, _DRAIN)
-        iteration = Iteration(flows, law, depth * _FAINT)
+        iteration = Iteration(flows, law, depth * _FAINT, shift)
         if not any(iteration.round() < 1 for _ in range(_ROUGH_ROUNDS)) and iteration.error == math.inf:
             return None
         stencil.check(law, depth)
         work += _ITERATION_COST * iteration.solver.products * stencil.work
+        shift = iteration.shift
         del iteration
         rim = _rim(stencil, law)
         if rim.sum() <= depth:
-            if (solved := _solved(flows, law, depth, accuracy)) is None:
+            if (solved := _solved(flows, law, depth, accuracy, shift)) is None:
                 return None
             (residual, error), rim = solved, _rim(stencil, law)
             if rim.sum() <= depth and error <= 2 * accuracy:
@@ -78,27 +81,41 @@ def law_on_tiles(
         stencil = Stencil(graph.jumps, graph.propensities, growth.lattice, growth.keys, graph.threads)
 
 
-def _solved(flows: TiledFlows, law: np.ndarray, depth: float, accuracy: float) -> tuple[float, float] | None:
+def _solved(
+    flows: TiledFlows, law: np.ndarray, depth: float, accuracy: float, shift: float
+) -> tuple[float, float] | None:
     """Finish the law in place, with the drain nearly closed. Returns its residual and its error."""
-    iteration = Iteration(flows, law, depth / accuracy)
+    iteration = Iteration(flows, law, depth / accuracy, shift)
     iteration.converge(accuracy / _CLOSING, lumping=False)
-    rough = law.copy()
-    flows.lower_drain(_CLOSING)
-    if not iteration.converge(accuracy) or flows.has_other_class(law):
-        return None
-    rough -= law
-    # The drain's effect is in proportion to it, unless it outruns the exchange between two modes.
-    bias = max(
-        dasum(rough) * _CLOSING / (1 - _CLOSING), _VALLEY * flows.drained(law) * iteration.crossing_time
-    )
-    return iteration.residual, iteration.error + bias
+    for _ in range(_MOST_CLOSINGS):
+        change = law.copy()
+        flows.lower_drain(_CLOSING)
+        if not iteration.converge(accuracy):
+            return None
+        change -= law
+        # The drain's effect is in proportion to it, unless it outruns the exchange between two modes.
+        bias = max(
+            dasum(change) * _CLOSING / (1 - _CLOSING), _VALLEY * flows.drained(law) * iteration.crossing_time
+        )
+        if bias <= accuracy:
+            break
+    return None if flows.has_other_class(law) else (iteration.residual, iteration.error + bias)
+
+
+def _masses(stencil: Stencil, law: np.ndarray) -> tuple[np.ndarray, float]:
+    """A table in which every possible jump has rate 1, and the most layers that a tail is taken to hold.
+
+    The rim is judged by mass and not by flow, since a rare jump may lead to a state that lasts.
+    """
+    return (stencil.table > 0).astype(float), tail_factor(int(np.count_nonzero(law)), stencil.jumps.dimension)
 
 
 def _rim(stencil: Stencil, law: np.ndarray) -> np.ndarray:
-    """An estimate of the probability beyond each tile."""
-    return tile_sums(law * (stencil.leaks > 0)) * tail_factor(
-        int(np.count_nonzero(law)), stencil.jumps.dimension
-    )
+    """The probability beyond each tile, if it goes on falling as it does at the rim."""
+    (possible, layers), beyond = _masses(stencil, law), np.zeros(len(stencil))
+    matrix = stencil.outgoing, stencil.incoming, possible, stencil.leaks
+    stencil.tiles.run(kernels.rim_flows, *matrix, law, layers, math.inf, beyond)
+    return _DISPLACED * beyond
 
 
 def _threshold(rim: np.ndarray, allowed: float) -> float:
@@ -109,11 +126,15 @@ def _threshold(rim: np.ndarray, allowed: float) -> float:
 
 
 def _widening(stencil: Stencil, law: np.ndarray, rim: np.ndarray, depth: float) -> Regrowth:
-    """It goes by mass and not by flow, since a rare jump may lead to a state that lasts."""
-    dimension = stencil.jumps.dimension
-    factor, possible = tail_factor(int(np.count_nonzero(law)), dimension), (stencil.table > 0).astype(float)
-    aim = max(_AIM * min(depth, rim.sum()), _GRADE ** (1 / dimension) * rim.sum())
-    outward = rays(stencil, possible, law, _threshold(rim, aim) / factor)
+    possible, layers = _masses(stencil, law)
+    aim = max(_AIM * min(depth, rim.sum()), _GRADE ** (1 / stencil.jumps.dimension**2) * rim.sum())
+    outward = rays(
+        stencil,
+        possible,
+        law,
+        min(_threshold(rim, aim), rim.max() / len(stencil.changes)) / (2 * _DISPLACED),
+        layers,
+    )
     near = stencil.zeros()  # minus the probability of each state and of those that lead to it
     stencil.tiles.run(kernels.shifted_product, stencil.incoming, possible, stencil.zeros(), -1.0, law, near)
-    return grown(stencil, -tile_sums(near) > depth / (factor * len(stencil)), outward, _MOST_GROWTH)
+    return grown(stencil, -tile_sums(near) > depth / (layers * len(stencil)), outward, _MOST_GROWTH)

@@ -67,6 +67,7 @@ class Multistep:
         self.step, self.steps, self._order, self._equal_steps = step, 0, 1, 0
         # The highest order in use, the steps that it stays so after an instability, and when that ends.
         self._highest, self._wait, self._retry = _HIGHEST_ORDER, _FIRST_WAIT, 0
+        self._least_shift = 0.0  # of the factorisation, which has proved unstable below it
         self._differences = np.zeros((_HIGHEST_ORDER + 2, len(p)))
         self._differences[0] = p
         self._differences[1] = -step * stencil.shifted_product(0.0, p, stencil.zeros())
@@ -101,8 +102,8 @@ class Multistep:
     def attempt(self, allowed: float) -> Attempt:
         stencil, order, entries = self._stencil, self._order, self._stencil.entries
         shift, before = _HARMONIC[order] / self.step, self._solver.products
-        if self._factors is None or self._factors.shift != shift:
-            self._factors = IncompleteFactors(stencil, stencil.exits, shift)
+        if self._factors is None or self._factors.shift != max(shift, self._least_shift):
+            self._factors = IncompleteFactors(stencil, stencil.exits, max(shift, self._least_shift))
         factors, end, residual, correction = self._factors, self._end, self._residual, self._correction
 
         def apply(b: np.ndarray, x: np.ndarray, image: np.ndarray) -> None:
@@ -114,6 +115,8 @@ class Multistep:
         entries.run(_start_solve, residual, correction)
         target = _SOLVER_SHARE * allowed / self.step
         left = self._solver.improve(apply, correction, residual, target, _MOST_PRODUCTS)
+        if left > target:
+            self._least_shift = 4 * factors.shift
         size, leak = entries.sums(_correct, end, correction, stencil.leaks)
         error = size / (order + 1) + left * self.step
         excess = error / allowed if left <= target else math.inf

@@ -58,27 +58,22 @@ def grown(stencil: Stencil, is_kept: np.ndarray, outward: Rays, most_growth: flo
         lengths = (lengths + 1) * 2 // 3 if lengths.max() > 2 else lengths // 2 | 1
 
     origins = stencil.keys[tiles]
-    ranges = []
+    low, high = np.zeros((2, steps.shape[1]), dtype=np.int64)
     for k in range(steps.shape[1]):
         ends = lattice.coordinate(origins, k) + lengths * steps[directions, k]
         present = lattice.coordinate(old, k)
-        ranges.append(
-            (
-                min(ends.min(initial=present[0]), present.min()),
-                max(ends.max(initial=present[0]), present.max()),
-            )
-        )
-    lattice = lattice.holding(np.array(ranges)[:, 0], np.array(ranges)[:, 1], stencil.changes)
+        low[k], high[k] = ends.min(initial=present.min()), ends.max(initial=present.max())
+    lattice = lattice.holding(low, high, stencil.changes)
     old, origins = (lattice.translated(keys, stencil.lattice) for keys in (old, origins))
     added = kernels.ray_tiles(origins, lattice.shifts(stencil.changes)[directions], lengths)
     keys = distinct(np.concatenate([old, added]))
     return Regrowth(lattice, keys, np.flatnonzero(is_kept), np.searchsorted(keys, old))
 
 
-def rays(stencil: Stencil, table: np.ndarray, p: np.ndarray, threshold: float) -> Rays:
-    """From where more than `threshold` leaks, at the rates of `table`."""
-    links = stencil.outgoing, stencil.incoming
-    found = np.concatenate(stencil.tiles.run(kernels.rim_flows, *links, table, stencil.leaks, p, threshold))
+def rays(stencil: Stencil, table: np.ndarray, p: np.ndarray, threshold: float, longest: float = 0.0) -> Rays:
+    """From where more than `threshold` leaks, at the rates of `table`; see `kernels.rim_flows`."""
+    matrix, totals = (stencil.outgoing, stencil.incoming, table, stencil.leaks), np.zeros(len(stencil))
+    found = np.concatenate(stencil.tiles.run(kernels.rim_flows, *matrix, p, longest, threshold, totals))
     tiles, directions = found[:, :2].T.astype(np.int64)
     falls = -np.log(np.clip(found[:, 3], 1e-30, _SLOWEST_FALL))
     for direction in distinct(directions):

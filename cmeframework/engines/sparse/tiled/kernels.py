@@ -119,13 +119,17 @@ def rim_flows(
     table: np.ndarray,
     leaks: np.ndarray,
     p: np.ndarray,
+    longest: float,
     least: float,
+    totals: np.ndarray,
     first: int,
     last: int,
 ) -> np.ndarray:
-    """A row for each tile and direction in which more than `least` flows to absent states.
+    """Sum each tile's flows to absent states into `totals`, and list those above `least`.
 
-    It holds the two, that flow over `least`, and the ratio of all outflow to inflow in the direction.
+    A row of the list holds the tile, the direction, the flow over `least`, and the ratio of all outflow to
+    inflow in that direction. If `longest` is not 0, a flow is summed over all further steps as it falls by
+    that ratio, to at most so many times itself.
     """
     found, count, both = np.empty((1024, 4)), 0, np.uint32(len(table) - len(table) // PARTS)
     for t in range(max(first, 0), last):
@@ -137,12 +141,16 @@ def rim_flows(
             found = np.concatenate((found, found))
         for d in range(outgoing.shape[1]):
             a, b, c, e = unpacked(load(table, outgoing[t, d, 1] ^ both) * mass)
-            lost = a + b + c + e
-            if lost > least:
+            lost, ratio = a + b + c + e, 0.0
+            if lost > (0 if longest else least):
                 a, b, c, e = unpacked(load(table, outgoing[t, d, 1] | both) * mass)
                 w, x, y, z = unpacked(load(table, incoming[t, d, 1]) * load(p, incoming[t, d, 0]))
-                found[count, 0], found[count, 1], found[count, 2] = t, d, lost / least
-                found[count, 3] = (a + b + c + e) / (w + x + y + z) if w + x + y + z > 0 else 0.0
+                if w + x + y + z > 0:
+                    ratio = (a + b + c + e) / (w + x + y + z)
+                    lost *= min(ratio / max(1 - ratio, 1e-9), longest) if longest else 1.0
+            totals[t] += lost
+            if lost > least:
+                found[count, 0], found[count, 1], found[count, 2], found[count, 3] = t, d, lost / least, ratio
                 count += 1
     return found[:count]
 
