@@ -77,7 +77,9 @@ def engine_choices(
     fits = memory <= settings.max_memory if is_tiled else work.states <= _MOST_LISTED_STATES
     if not fits or (train_is_cheaper and not (is_tiled and work.coupling > _STRONG_COUPLING)):
         return [train, sparse] if work.states < _HOPELESS_STATES else [train]
-    if settings.max_memory <= (trial := max(_TRIAL_MEMORY, is_tiled * _MISJUDGED * memory)):
+    trial = max(_TRIAL_MEMORY, is_tiled * _MISJUDGED * memory)
+    # Rare cells need the far tails of a stationary start, which are beyond a train's precision.
+    if settings.max_memory <= trial or (batched and settings.initial == "stationary"):
         return [sparse, train]
     return [replace(sparse, trial_memory=trial), train, sparse]
 

@@ -35,7 +35,7 @@ class SparseVector:
         return len(self.probabilities)
 
     def beside(self, other: SparseVector) -> tuple[np.ndarray, np.ndarray] | None:
-        """The probabilities of both, state by state, if that needs no search for the states."""
+        """The probabilities of both, state by state, if that needs no graph."""
         return None
 
 

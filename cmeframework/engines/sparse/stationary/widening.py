@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 _DRAIN = 0.1  # while widening: a pocket then holds at most ten times what it should
 _CLOSING = 0.1  # of the drain, at each of the last solves
 _MOST_CLOSINGS = 2  # beyond this, pockets fill up, and widening is the surer way
-_DISPLACED = 2.0  # times the mass beyond the rim: the paths that are cut off there also miss their way back
+_LINEAR = 0.01  # the drain over the slowest exchange, up to which its effect is surely in proportion
+_DISPLACED = 3.0  # times the mass beyond the rim: the paths that are cut off there also miss their way back
 _VALLEY = 20.0  # cuts; the way between two modes passes about so many that are nearly as slow as the slowest
 _ROUGH_ROUNDS = 4  # at most, to learn where to widen: they end once less than half the law moves
 _FAINT = 1e3  # times the depth: in those rounds, the rim needs three digits less than the bulk
@@ -94,9 +95,8 @@ def _solved(
             return None
         change -= law
         # The drain's effect is in proportion to it, unless it outruns the exchange between two modes.
-        bias = max(
-            dasum(change) * _CLOSING / (1 - _CLOSING), _VALLEY * flows.drained(law) * iteration.crossing_time
-        )
+        outrun = _VALLEY * flows.drained(law) / _CLOSING * iteration.crossing_time
+        bias = max(2 * dasum(change) * _CLOSING / (1 - _CLOSING), outrun if outrun > _LINEAR else 0.0)
         if bias <= accuracy:
             break
     return None if flows.has_other_class(law) else (iteration.residual, iteration.error + bias)

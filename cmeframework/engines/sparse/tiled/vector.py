@@ -10,6 +10,7 @@ import numpy as np
 from cmeframework.engines.sparse.adaptive.budget import SparseVector
 from cmeframework.engines.sparse.tiled.lattice import distinct
 from cmeframework.engines.sparse.tiled.simd import WIDTH
+from cmeframework.spaces.state_index import StateIndex
 
 if TYPE_CHECKING:
     from cmeframework.engines.sparse.tiled.bdf import Multistep
@@ -48,7 +49,9 @@ class TiledVector(SparseVector):
         if own.keys is theirs.keys:
             return self.values, other.values
         if own.lattice is not theirs.lattice:
-            return None
+            index = StateIndex(self.states)
+            second = np.bincount(index.add(other.states), other.probabilities, len(self.states))
+            return np.pad(self.probabilities, (0, len(index) - len(self.states))), second
         keys = distinct(np.concatenate([own.keys, theirs.keys]))
         both = np.zeros((2, len(keys), WIDTH))
         for row, stencil, values in zip(both, (own, theirs), (self.values, other.values), strict=True):
