@@ -1,0 +1,1 @@
+"""The hard networks of the field, beside simulation and the first release."""
