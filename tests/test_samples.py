@@ -47,3 +47,10 @@ def test_fits_of_version_2():
 def test_a_problem_of_version_3():
     priors = cme.Problem(SAMPLES / "problem_version_3" / "problem.toml").priors
     assert priors.log_prior([2.5]) == pytest.approx(EXACT.logpdf(2.5), abs=0.02)
+
+
+def test_a_posterior_in_slices():
+    """Of 2,000 Poisson cells of mean k a / (a + 1) = 60, for which see `test_slices.py`."""
+    draws = cme.load(SAMPLES / "fits_in_slices.cme")["sheet"].sample(2000, 0)
+    means = draws["k"] * draws["a"] / (draws["a"] + 1)
+    assert [means.mean(), means.std()] == pytest.approx([60, (60 / 2000) ** 0.5], abs=0.02)

@@ -70,11 +70,8 @@ class _GroupTable:
             logs = found if are_logs else _log(found)
             logs[self._rows < 0] = -np.inf
             return Weighed(logs, np.zeros(logs.shape))
-        if (
-            self._known is None
-            and not (self._group.parameters or are_logs)
-            and len(points) > 1 == len(self._species)
-        ):
+        is_shared = len(points) > 1 and not self._group.parameters
+        if self._known is None and is_shared and len(self._species) == 1 and not are_logs:
             return self._in_parts(laws)
         if self._known is None:
             pairs = [(p, dict(zip(names, x, strict=True))) for p, x in zip(laws.T, points, strict=True)]

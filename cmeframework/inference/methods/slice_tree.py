@@ -60,14 +60,15 @@ class SliceTree:
     def __init__(
         self, height: LogFunction, lower: np.ndarray, upper: np.ndarray, tried: Sequence[int]
     ) -> None:
-        self._height, self._top, self.spent = height, _LOWEST, 0
+        self._height, self._top, self.spent, self.is_refined = height, _LOWEST, 0, False
         counts = np.clip(np.ceil((upper - lower) / _FIRST_SIDE), *_FIRST_BOXES).astype(int)
         axes = [np.linspace(a, b, 2 * count + 1) for a, b, count in zip(lower, upper, counts, strict=True)]
         scan = self._heights(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
         is_untried = ~np.isin(np.arange(len(axes)), tried)
         self._plant(axes, scan, int(np.argmax(_shares_of_slope(scan, axes) * is_untried)))
         # The scan is far from a thin sheet, so its choice is checked on the sheet.
-        stiffness = self._least_bends(lower, upper) * is_untried
+        self.bends = self._least_bends(lower, upper)
+        stiffness = self.bends * is_untried
         if stiffness.max() > _STIFFER * stiffness[self.inner]:
             self._plant(axes, scan, int(stiffness.argmax()))
         lines = np.moveaxis(scan, self.inner, -1).reshape(len(self.places), -1)
@@ -117,8 +118,8 @@ class SliceTree:
         outer, k = self.origin + places * self.unit, self.inner
         return np.concatenate([outer[..., :k], inner[..., None], outer[..., k:]], axis=-1)
 
-    def refine(self, emphasis: Emphasis, budget: int) -> np.ndarray | None:
-        """Returns the emphasis at each node; None if `budget` values of the density do not suffice."""
+    def refine(self, emphasis: Emphasis, budget: int, most_nodes: int) -> np.ndarray | None:
+        """Returns the emphasis at each node; None if so many values or nodes do not suffice."""
         while self.spent < budget:
             boxes, masses = self.boxes, self.masses
             shares = self.volumes[:, None] * masses[boxes.nodes] * _simpson(len(self.unit))
@@ -126,8 +127,10 @@ class SliceTree:
             stress = emphasis(self.points(self.places, self.slices.centres), weights / weights.sum())
             is_doubtful = self.doubts(stress) > _DOUBT * (weights @ stress)
             if not is_doubtful.any():
+                self.is_refined = True
                 return stress
-            if boxes.sides[is_doubtful].min() < 4:
+            added = is_doubtful.sum() * (4 ** len(self.unit) - 2 ** len(self.unit))
+            if boxes.sides[is_doubtful].min() < 4 or len(masses) + added > most_nodes:
                 break
             self._split(is_doubtful)
         return None

@@ -29,8 +29,9 @@ _CAUTION = 0.15  # the share of a tile's weight from straight lines, which do no
 _INNER_SCALE = 0.9  # in widths; the long tails are for slices that are skewed
 _COPIES, _FIRST_POINTS, _MOST_POINTS = 8, 256, 4096  # shifts of the sequence, and the points of each
 _STANDARD_ERRORS = 2.5  # in a reported error
-_ATTEMPTS = 2  # each along another variable
-_MOST_NODES = 400  # that the density keeps, to follow the sheet
+_USUAL_NODES = 45  # along each outer variable, as if they were a full grid
+_LEAST_BEND = 1.0  # along a variable with less, the posterior has a plateau
+_KEPT_NODES = 400  # by the density, to follow the sheet
 
 
 def suits_slices(problem: PosteriorProblem) -> bool:
@@ -43,13 +44,19 @@ def fit_slices(problem: PosteriorProblem, rng: np.random.Generator, budget: int)
     """None unless about `budget` likelihoods reach the accuracy aimed at."""
     box, variables = _box(problem.space), FreeVariables(problem.space, straight=True)
     assert box is not None
-    tried: list[int] = []
-    while len(tried) < _ATTEMPTS and budget > 10 ** len(problem.space) + _ATTEMPTS * _COPIES * _FIRST_POINTS:
-        tree = SliceTree(variables.log_density(problem.log_posterior), box[0][0], box[0][1], tried)
-        if not tree.is_folded and (fit := _attempt(problem, tree, box, rng, budget // _ATTEMPTS)):
-            return fit
-        tried.append(tree.inner)
-    return None
+    height = variables.log_density(problem.log_posterior)
+    if budget < 2 * (10 ** len(problem.space) + _COPIES * _FIRST_POINTS):
+        return None
+    # A tree that keeps growing may have met slices with a wall. Another variable then gets an early turn.
+    first, usual = SliceTree(height, box[0][0], box[0][1], []), _USUAL_NODES ** (len(problem.space) - 1)
+    has_rival = np.delete(first.bends, first.inner).max() > _LEAST_BEND
+    if fit := _attempt(problem, first, box, rng, budget // 2, usual if has_rival else budget):
+        return fit
+    second = SliceTree(height, box[0][0], box[0][1], [first.inner])
+    if fit := _attempt(problem, second, box, rng, budget // 2, usual):
+        return fit
+    later = (_attempt(problem, x, box, rng, budget // 2, budget) for x in (first, second) if not x.is_refined)
+    return next(filter(None, later), None)
 
 
 def _attempt(
@@ -58,7 +65,10 @@ def _attempt(
     box: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
     budget: int,
+    most_nodes: int,
 ) -> Fit | None:
+    if tree.is_folded:
+        return None
     space, variables = problem.space, FreeVariables(problem.space, straight=True)
 
     def emphasis(free: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -68,7 +78,7 @@ def _attempt(
         steps = np.hstack([variables.inverse(free + spread) - points, spread])
         return 1 + (_scores(np.hstack([points, free]), weights, steps) ** 2).max(axis=1) / 2
 
-    stress = tree.refine(emphasis, budget - _COPIES * _FIRST_POINTS)
+    stress = tree.refine(emphasis, budget - _COPIES * _FIRST_POINTS, most_nodes)
     nodes = tree.points(tree.places, tree.slices.centres)
     if stress is None or _is_cut_off(tree, nodes, *box):
         return None
@@ -88,7 +98,7 @@ def _attempt(
         sample = WeightedSample.weighted(points, log_weights)
         if (error := _error(np.hstack([points, free]), sample.weights)).excess <= 1:
             kept = np.flatnonzero(tree.masses * stress > np.exp(-_EDGE_DEPTH))
-            kept = kept[:: len(kept) // _MOST_NODES + 1]
+            kept = kept[:: len(kept) // _KEPT_NODES + 1]
             sheet = np.column_stack([nodes[kept], tree.slices.widths[kept]])
             stats = {"slices": len(nodes), "points": len(points), "effective_points": sample.resolution}
             density = SlicedDensity(space, tree.inner, sheet, points, logs, log_weights)

@@ -20,7 +20,7 @@ from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.spaces.parameter_space import ParameterSpace
 
 _COMPONENTS = 5  # for each parameter
-_BLUR = 0.07  # of a component's width, which widens the draws by a quarter of a per cent at most
+_BLUR = 0.01  # of a component's width: more would take draws off the sheet, where the spline errs
 _MOST_REDRAWS = 20  # of a move that leaves the bounds
 _SMOOTHING = 0.1  # times a node's squared width: centres are known to a fraction of that
 
