@@ -39,7 +39,8 @@ _TARGETS = {  # the run to compare with, and the speed over it: at least, and th
     "triple_repressor_stationary": ("release/triple_repressor_stationary", 1, 5),
     "nucleus_cytoplasm_stationary": ("release/gene_expression_stationary", 2, 10),
 }
-_LONG = ("triple_repressor_stationary",)
+_TRIPLE = "triple_repressor_stationary"
+_LONG = (_TRIPLE, "goutsias_1000")
 
 
 def _read(name: str) -> tuple[cme.ReactionNetwork, float | None]:
@@ -163,7 +164,7 @@ RUNS = [
     ),
     Run(
         "rough/triple_repressor_stationary",
-        partial(_solve, _LONG[0], engine="sparse", tol=_ROUGH_TOL),
+        partial(_solve, _TRIPLE, engine="sparse", tol=_ROUGH_TOL),
         long=True,
     ),
     *(Run(f"paths/{x}", partial(_paths, x)) for x in ("goutsias_300", "goutsias_1000")),
@@ -171,7 +172,7 @@ RUNS = [
         Run(f"release/{x}", partial(_release, x, _TOL))
         for x in ("toggle", "repressilator", "gene_expression_stationary")
     ),
-    Run(f"release/{_LONG[0]}", partial(_release, _LONG[0], _ROUGH_TOL), long=True),
+    Run(f"release/{_TRIPLE}", partial(_release, _TRIPLE, _ROUGH_TOL), long=True),
     *(
         Run(f"tighter/{x}", partial(_against_tighter, x))
         for x in ("goutsias_300", "toggle", "repressilator", "nucleus_cytoplasm_stationary")
