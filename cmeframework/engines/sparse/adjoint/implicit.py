@@ -26,6 +26,7 @@ from cmeframework.engines.sparse.adjoint.elimination import (
     solve_transposed,
 )
 from cmeframework.engines.sparse.banded.structure import Band, Scales
+from cmeframework.engines.sparse.sdirk import GAMMA, NODES, SLOPE_ERROR_WEIGHTS, STAGES, TABLEAU
 from cmeframework.simulation.lane_machine import result_of
 from cmeframework.simulation.lanes import (
     WIDTH,
@@ -44,19 +45,6 @@ from cmeframework.simulation.lanes import (
 )
 from cmeframework.simulation.machine import inner_kernel
 from cmeframework.tt.compiled import kernel
-
-_GAMMA, _NODES = 0.25, np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1.0])
-_TABLEAU = np.array(
-    [
-        [0, 0, 0, 0],
-        [1 / 2, 0, 0, 0],
-        [17 / 50, -1 / 25, 0, 0],
-        [371 / 1360, -137 / 2720, 15 / 544, 0],
-        [25 / 24, -49 / 48, 125 / 16, -85 / 12],
-    ]
-)
-_ERROR_WEIGHTS = np.array([-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4])
-STAGES = len(_NODES)
 
 _HAZE = 1e-120  # added to every state in a step: subnormal numbers are a hundred times slower
 _TAIL_PER_TOL = 300.0  # the relative error allowed in a step, where the probability is under 1e-5
@@ -123,7 +111,7 @@ def forward_steps(band: Band, scales: Scales, walk: Walk, work: Work, stop: floa
         step = _until_kink(scales, walk.registers, now, whole, live)
         is_whole = equal(step, whole)
         for i in range(STAGES):
-            put(tape.times[taken], i, (now + _NODES[i] * step) * (1 - _INSIDE))
+            put(tape.times[taken], i, (now + NODES[i] * step) * (1 - _INSIDE))
         valid = _stages(band, scales, walk.registers, work, law, tape.times[taken], step, False)
         error = _error(band, work, law, step, get(walk.tols, 0), get(walk.floors, 0))
         accepted = live * valid * at_most(error, 1.0)
@@ -161,12 +149,12 @@ def backward_steps(
             for j in range(size):
                 total = get(message, j) if i == STAGES - 1 else splat(0.0)
                 for later in range(i + 1, STAGES):
-                    total += (_TABLEAU[later, i] / _GAMMA) * get(work.slopes, later * size + j)
+                    total += (TABLEAU[later, i] / GAMMA) * get(work.slopes, later * size + j)
                 put(own, j, total)
                 put(work.slopes, i * size + j, splat(0.0) if i == STAGES - 1 else total)
             solve_transposed(band, work.factors, work.owners[i], own)
             add_gains(band, work.values[i], own, gains[taken, i])
-            leak = 1.0 / (_GAMMA * step)
+            leak = 1.0 / (GAMMA * step)
             for j in range(size):
                 put(work.slopes, i * size + j, leak * get(own, j) - get(work.slopes, i * size + j))
             for term in range(len(scales.is_timed)):
@@ -203,7 +191,7 @@ def _stages(
     keeps_factors: bool,
 ) -> Lanes:
     """Fill in the work for one step. Returns where the rates are valid."""
-    size, leak, valid = len(law), 1.0 / (_GAMMA * step), splat(1.0)
+    size, leak, valid = len(law), 1.0 / (GAMMA * step), splat(1.0)
     for i in range(STAGES):
         valid *= scales_at(scales, registers, get(times, i), work.scales[i])
         has_changed = i == 0
@@ -218,23 +206,23 @@ def _stages(
         for j in range(size):
             known = get(law, j) + _HAZE
             for k in range(i):
-                known += _TABLEAU[i, k] * get(work.slopes, k * size + j)
+                known += TABLEAU[i, k] * get(work.slopes, k * size + j)
             put(value, j, leak * known)
             put(work.slopes, i * size + j, known)
         solve(band, work.factors, work.owners[i], value)
         for j in range(size):
-            put(work.slopes, i * size + j, (get(value, j) - get(work.slopes, i * size + j)) * (1 / _GAMMA))
+            put(work.slopes, i * size + j, (get(value, j) - get(work.slopes, i * size + j)) * (1 / GAMMA))
     return valid
 
 
 @inner_kernel
 def _error(band: Band, work: Work, law: np.ndarray, step: Lanes, tol: Lanes, floor: Lanes) -> Lanes:
     """Of the last step, over what is allowed. One more solve damps the stiff part of the estimate."""
-    size, errors, leak = len(law), work.spare, 1.0 / (_GAMMA * step)
+    size, errors, leak = len(law), work.spare, 1.0 / (GAMMA * step)
     for j in range(size):
         error = splat(0.0)
         for k in range(STAGES):
-            error += _ERROR_WEIGHTS[k] * get(work.slopes, k * size + j)
+            error += SLOPE_ERROR_WEIGHTS[k] * get(work.slopes, k * size + j)
         put(errors, j, leak * error)
     solve(band, work.factors, work.owners[STAGES - 1], errors)
     worst, relative, after = splat(0.0), _TAIL_PER_TOL * tol, work.values[STAGES - 1]

@@ -22,6 +22,7 @@ from cmeframework.engines.sparse.banded.elimination import (
     substitute,
 )
 from cmeframework.engines.sparse.banded.structure import Band, Scales
+from cmeframework.engines.sparse.sdirk import ERROR_WEIGHTS, GAMMA, KNOWN_WEIGHTS, NODES, STAGES
 from cmeframework.simulation.lane_machine import result_of
 from cmeframework.simulation.lanes import (
     WIDTH,
@@ -38,21 +39,6 @@ from cmeframework.simulation.lanes import (
 )
 from cmeframework.simulation.machine import inner_kernel
 from cmeframework.tt.compiled import kernel
-
-_GAMMA, _NODES = 0.25, np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1.0])
-_TABLEAU = np.array(
-    [
-        [1 / 4, 0, 0, 0, 0],
-        [1 / 2, 1 / 4, 0, 0, 0],
-        [17 / 50, -1 / 25, 1 / 4, 0, 0],
-        [371 / 1360, -137 / 2720, 15 / 544, 1 / 4, 0],
-        [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
-    ]
-)
-_STAGES = len(_NODES)
-# Both act on the stages' differences from the law, so that no slope need be kept.
-_KNOWN_WEIGHTS = np.ascontiguousarray(np.tril(-_GAMMA * np.linalg.inv(_TABLEAU), -1))
-_ERROR_WEIGHTS = np.array([-3 / 16, -27 / 32, 25 / 32, 0, 1 / 4]) @ np.linalg.inv(_TABLEAU)
 
 _RESCALE_ABOVE = 1e100
 _HAZE = 1e-120  # added to every state in a step: subnormal numbers are a hundred times slower
@@ -147,9 +133,9 @@ def _new_work(band: Band, scales: Scales, jobs: Jobs, is_over_time: bool) -> _Wo
     return _Work(
         np.empty((jobs.registers.shape[1], WIDTH)),
         zero_rows((len(band.starts) - 1 + 2 * margin(band)) * stride(band)),
-        zero_rows(_STAGES * terms + jobs.own_scales.shape[1]),
-        zero_rows(_first(band, _STAGES + 1 if is_over_time else 2)),
-        zero_rows(_STAGES + 1),
+        zero_rows(STAGES * terms + jobs.own_scales.shape[1]),
+        zero_rows(_first(band, STAGES + 1 if is_over_time else 2)),
+        zero_rows(STAGES + 1),
         np.zeros(terms),
     )
 
@@ -225,12 +211,12 @@ def _combined(vectors: np.ndarray, row: int, spacing: int, weights: np.ndarray, 
 @inner_kernel
 def _step(band: Band, scales: Scales, work: _Work, now: Lanes, step: Lanes) -> Lanes:
     """The last stage is the new law. Returns where the rates are valid."""
-    size, terms, leak = len(band.starts) - 1, len(scales.is_timed), 1.0 / (_GAMMA * step)
+    size, terms, leak = len(band.starts) - 1, len(scales.is_timed), 1.0 / (GAMMA * step)
     valid, vectors, law = splat(1.0), work.vectors, _first(band, 0)
     spacing = _first(band, 1) - law
-    for i in range(_STAGES):
-        valid *= _evaluate_scales(scales, work, i, (now + _NODES[i] * step) * (1 - _INSIDE))
-        has_changed, stage, weights = i == 0, _first(band, i + 1), _KNOWN_WEIGHTS[i]
+    for i in range(STAGES):
+        valid *= _evaluate_scales(scales, work, i, (now + NODES[i] * step) * (1 - _INSIDE))
+        has_changed, stage, weights = i == 0, _first(band, i + 1), KNOWN_WEIGHTS[i]
         for row in range(i * terms, (i + 1) * terms if i else 0):
             has_changed |= anywhere(load(work.scales, row) - load(work.scales, row - terms))
         if has_changed:
@@ -254,10 +240,10 @@ def _step(band: Band, scales: Scales, work: _Work, now: Lanes, step: Lanes) -> L
 def _error(band: Band, work: _Work, step: Lanes, tol: Lanes, floor: Lanes) -> Lanes:
     """Of the last step, over what is allowed. One more solve damps the stiff part of the estimate."""
     size, vectors = len(band.starts) - 1, work.vectors
-    law, errors, new = _first(band, 0), _first(band, 1), _first(band, _STAGES)
+    law, errors, new = _first(band, 0), _first(band, 1), _first(band, STAGES)
     for j in range(size):
-        store(vectors, errors + j, _combined(vectors, law + j, errors - law, _ERROR_WEIGHTS, _STAGES))
-    substitute(band, work.matrix, vectors, errors, 1.0 / (_GAMMA * step))
+        store(vectors, errors + j, _combined(vectors, law + j, errors - law, ERROR_WEIGHTS, STAGES))
+    substitute(band, work.matrix, vectors, errors, 1.0 / (GAMMA * step))
     worst, relative = splat(0.0), _TAIL_PER_TOL**2
     for j in range(size):
         p = larger(larger(load(vectors, law + j), load(vectors, new + j)), 0.0) + floor
@@ -276,7 +262,7 @@ def _misses_a_change(scales: Scales, work: _Work, now: Lanes, step: Lanes, tol: 
         if not scales.is_timed[term]:
             continue
         low, high = splat(math.inf), splat(0.0)
-        for i in range(_STAGES):
+        for i in range(STAGES):
             low, high = (
                 smaller(low, load(work.scales, i * terms + term)),
                 larger(high, load(work.scales, i * terms + term)),
@@ -308,7 +294,7 @@ def _follow(
 ) -> None:
     """Step each lane from stop to stop. `clocks` holds the lanes' times, their next stops, and a mask."""
     size, tol, floor = len(schedule.rows), load(jobs.tols, block), load(jobs.floors, block)
-    wanted, law, new = splat(schedule.stops[-1] * 1e-4), _first(band, 0), _first(band, _STAGES)
+    wanted, law, new = splat(schedule.stops[-1] * 1e-4), _first(band, 0), _first(band, STAGES)
     for lane in range(BLOCK):
         next_stops[lane], clocks[0, lane], clocks[1, lane] = 0, 0.0, 0.0
     for steps in range(schedule.most_steps):
@@ -329,7 +315,7 @@ def _follow(
             kept = where(accepted, load(work.vectors, new + j), load(work.vectors, law + j))
             store(work.vectors, law + j, kept)
         failed = live - live * valid * less(error, math.inf)
-        blocked = where(accepted, load(work.blocked, _STAGES), load(work.blocked, 0))
+        blocked = where(accepted, load(work.blocked, STAGES), load(work.blocked, 0))
         store(work.blocked, 0, where(failed, math.nan, blocked))
         store(clocks, 0, where(larger(failed, accepted * arrives), stop, where(accepted, now + step, now)))
         proposed = step * smaller(larger(0.85 / root(root(error)), 0.1), 4.0)

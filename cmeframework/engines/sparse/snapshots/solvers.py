@@ -14,6 +14,7 @@ from cmeframework.engines.sparse.banded.snapshots import BandedSnapshots
 from cmeframework.engines.sparse.batched.intervals import shares_structure
 from cmeframework.engines.sparse.engine import SparseEngine
 from cmeframework.engines.sparse.generating.snapshots import GeneratingSnapshots
+from cmeframework.engines.sparse.generating.tilted import TiltedSnapshots
 from cmeframework.engines.sparse.snapshots.projected import ProjectedSnapshots
 
 
@@ -21,7 +22,7 @@ def snapshot_solvers(choice: EngineChoice, names: Sequence[str], cells: Cells) -
     """The cheapest first."""
     settings = choice.capped
     solvers: list[SnapshotSolver] = [
-        kind(settings, names, cells) for kind in (BandedSnapshots, GeneratingSnapshots)
+        kind(settings, names, cells) for kind in (BandedSnapshots, GeneratingSnapshots, TiltedSnapshots)
     ]
     if shares_structure(settings.space.network, names) and not settings.space.network.bursts:
         solvers.append(ProjectedSnapshots(settings, names, cells))
