@@ -110,6 +110,11 @@ class Evaluator(Resumable, Protocol):
     def __call__(self, points: np.ndarray, floor: Floor = ...) -> Evaluations: ...
 
 
+def has_even_cost(evaluator: object) -> bool:
+    """Whether it declares that points all over a prior cost about as much as those near the data."""
+    return bool(getattr(evaluator, "has_even_cost", False))
+
+
 def leniency(ceilings: np.ndarray, floor: float) -> np.ndarray:
     """The factor on the error allowed in values of at most `ceilings`.
 

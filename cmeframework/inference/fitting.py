@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmeframework.engines.evaluation import NoisyLikelihood
+from cmeframework.engines.evaluation import NoisyLikelihood, has_even_cost
 from cmeframework.engines.gradients import Ranges
 from cmeframework.engines.registry import carries_parameters, engine_class, parameter_carrier
 from cmeframework.errors import CMEError, CMEWarning, ModelError, SolverError
@@ -242,6 +242,7 @@ class Fitting:
                     fresh,
                     engine=self.integrator.engine,
                     work=work,
+                    has_even_cost=lambda: all(map(has_even_cost, likelihood.parts())),
                     set_effort=focused.set_effort,
                 ),
                 batch_sizes,

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from cmeframework.engines.evaluation import Evaluations, Evaluator, Floor
+from cmeframework.engines.evaluation import Evaluations, Evaluator, Floor, has_even_cost
 from cmeframework.engines.gradients import Gradients, offered_gradients
 from cmeframework.engines.protocol import Reading, refuse_variation
 from cmeframework.engines.registry import EngineChoice
@@ -33,6 +33,10 @@ class SwitchingEvaluator:
     @property
     def engine(self) -> str:
         return self.choice.name
+
+    @property
+    def has_even_cost(self) -> bool:
+        return has_even_cost(self._built())
 
     def __call__(self, points: np.ndarray, floor: Floor = -np.inf) -> Evaluations:
         return first_that_fits(self._choices[self._position :], partial(self._evaluate, points, floor))

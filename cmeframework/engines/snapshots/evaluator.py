@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cmeframework.engines.evaluation import Floor
+from cmeframework.engines.evaluation import Floor, has_even_cost
 from cmeframework.engines.gradients import Gradients
 from cmeframework.engines.saving import Resumable, Saved
 from cmeframework.engines.snapshots.batch import Batch, CellEvaluations
@@ -49,6 +49,10 @@ class SnapshotEvaluator:
     ) -> CellEvaluations:
         found = [self._evaluate(part, floor, by_cell, background) for part in self._pieces(points)]
         return self._joined(found, by_cell)
+
+    @property
+    def has_even_cost(self) -> bool:
+        return has_even_cost(self._solvers[0])
 
     def gradients(self, points: np.ndarray, floor: Floor = -math.inf) -> Gradients:
         found, slopes = [], np.full(points.shape, np.nan)

@@ -55,6 +55,8 @@ class PosteriorProblem:
         The same function from a new set-up at each call, with no shortcuts, for a last check.
     work
         Gives the multiply-adds that one point of the latest batch took, or NaN if that is unknown.
+    has_even_cost
+        Tells whether points all over the prior cost about as much as those near the data.
     landscape
         What the search for peaks has found, if it has run.
     set_effort
@@ -70,6 +72,7 @@ class PosteriorProblem:
     fresh_log_likelihood: LogFunction | None = None
     engine: str = "auto"  # the one that was asked for
     work: Callable[[], float] = lambda: np.nan
+    has_even_cost: Callable[[], bool] = lambda: True
     landscape: Landscape | None = None
     set_effort: Callable[[Effort], None] = lambda effort: None
 

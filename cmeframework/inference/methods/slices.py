@@ -35,9 +35,10 @@ _KEPT_NODES = 400  # by the density, to follow the sheet
 
 
 def suits_slices(problem: PosteriorProblem) -> bool:
-    """Far points of a time course need a set-up each; those of snapshots are dismissed together."""
+    """The tree visits every corner of the prior, where a list of states would cost a thousand times more."""
     is_small = problem.courses is None and len(problem.space) in _DIMENSIONS
-    return is_small and problem.work() < _SLIGHT_WORK and _box(problem.space) is not None
+    is_cheap = is_small and problem.work() < _SLIGHT_WORK and problem.has_even_cost()
+    return is_cheap and _box(problem.space) is not None
 
 
 def fit_slices(problem: PosteriorProblem, rng: np.random.Generator, budget: int) -> Fit | None:

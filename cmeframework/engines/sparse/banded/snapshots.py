@@ -91,12 +91,20 @@ class BandedSnapshots:
     def restore(self, saved: Saved) -> None:
         self._usual = saved.get("usual", self._usual).copy()
 
-    def serve(self, batch: Batch) -> None:
+    @property
+    def has_even_cost(self) -> bool:
+        """In a fit. Neither an elimination nor an implicit step costs more under faster rates."""
+        return self._serves(is_fit=True)
+
+    def _serves(self, is_fit: bool) -> bool:
         if self._structure is None:
-            return
+            return False
         # At constant rates a series has no error of steps, and only a fit's far points make it the dearer.
-        is_cheaper = batch.is_focused and self._structure.phases <= _FEW_PHASES
-        if self._is_over_time and not (is_cheaper or self._structure.scales.is_timed.any()):
+        is_cheaper = is_fit and self._structure.phases <= _FEW_PHASES
+        return not self._is_over_time or is_cheaper or bool(self._structure.scales.is_timed.any())
+
+    def serve(self, batch: Batch) -> None:
+        if not self._serves(batch.is_focused):
             return
         given, is_pilot = batch.open, np.zeros(len(batch.points), dtype=bool)
         if self._is_over_time and len(given) > _MANY_POINTS and not batch.is_stencil:
@@ -109,6 +117,8 @@ class BandedSnapshots:
         count, given = len(batch.points), np.flatnonzero(is_given & batch.is_open)
         box, grade, floor = self._usual
         grade = grade if batch.is_focused else max(grade, _LEAST_GRADE_ALONE)
+        if batch.background:  # the cells then reach down to it, so a shallower attempt would be wasted
+            floor = min(floor, batch.background * batch.allowed / batch.cells.weights.sum())
         efforts = _Efforts(
             np.full(count, max(int(box), self._least_box)),
             np.full(count, min(grade + _STENCIL_GRADES * batch.is_stencil, _FINEST_GRADE), dtype=float),
