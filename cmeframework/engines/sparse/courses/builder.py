@@ -31,7 +31,6 @@ from cmeframework.engines.sparse.courses.state_sets import (
     Support,
 )
 from cmeframework.engines.sparse.courses.timetable import Timetable, moving_parameters
-from cmeframework.errors import TooLargeError
 from cmeframework.model import formula
 from cmeframework.parallel import in_threads, thread_count
 from cmeframework.spaces.jumps import Jumps
@@ -95,14 +94,8 @@ class ProjectionBuilder:
         stages = [x.resolving(points, y.states) for x, y in zip(sets.stages, sets.supports, strict=True)]
         past = sets = replace(sets, stages=stages)
         layers, logs = int(all(x.need.all() for x in sets.supports)), np.full(LANES, -np.inf)
-        most_layers = _MOST_LAYERS
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            try:
-                trial, occupancy = self._surveyed(sets, points, others, min(layers, most_layers))
-            except TooLargeError:  # most of a thick shell is pruned again, so a thinner one may still fit
-                if (most_layers := min(layers, most_layers) // 4) == 0:
-                    raise
-                continue
+            trial, occupancy = self._surveyed(sets, points, others, layers)
             if not (occupancy.log_likelihoods > -np.inf).any():
                 return _starting_anywhere(replace(past, start=trial.start)), occupancy.log_likelihoods[
                     : len(pilots)
@@ -116,7 +109,9 @@ class ProjectionBuilder:
             least = sets.least_need()
             sets = replace(sets, supports=[x.where(x.need > least) for x in sets.supports])
             gain = (occupancy.log_likelihoods[logs > -np.inf] - logs[logs > -np.inf]).max(initial=0)
-            layers = min(2 * layers, most_layers) if layers and gain > _STILL_GAINING else max(layers // 2, 1)
+            layers = (
+                min(2 * layers, _MOST_LAYERS) if layers and gain > _STILL_GAINING else max(layers // 2, 1)
+            )
             logs = occupancy.log_likelihoods
         least = sets.least_need()
         sets = self._each_support(
