@@ -4,12 +4,13 @@ The compiler vectorises neither a very short loop nor an event loop by itself. T
 as LLVM vectors, which it maps to any processor: where there are no vector registers, to plain arithmetic.
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 operation: Any = intrinsic  # whose annotations count the typing context as an argument
 
@@ -54,6 +55,23 @@ class Vectors:
             3: lambda context, a, b, c: (result(a, b, c), generate),
         }
         return operation(typings[operands])
+
+    def define_operators(self, jit_options: Mapping[str, Any]) -> None:
+        """Let compiled code write +, -, * and / with a vector on either side."""
+
+        def define(function: Any, compiled: Any) -> None:
+            overload(function, jit_options=dict(jit_options))(
+                lambda a, b: (lambda a, b: compiled(a, b)) if self.type in (a, b) else None
+            )
+
+        for name, compiled in {
+            "add": self.plus,
+            "sub": self.minus,
+            "mul": self.times,
+            "truediv": self.over,
+        }.items():
+            define(getattr(operator, name), compiled)
+            define(getattr(operator, f"i{name}"), compiled)
 
     def spread(self, context: Any, builder: Any, value: Any, kind: Any) -> Any:
         """Emit the vector that a value of the numba type `kind` stands for."""

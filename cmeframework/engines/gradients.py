@@ -33,7 +33,7 @@ def offered_gradients(evaluator: Evaluator, points: np.ndarray, floor: Floor) ->
 
 
 @dataclass(frozen=True)
-class Stencil:
+class DifferenceStencil:
     """Two neighbours for each of some pairs of a point and a parameter, from which a parabola gives a slope.
 
     Attributes
@@ -48,7 +48,9 @@ class Stencil:
     weights: np.ndarray
 
     @classmethod
-    def around(cls, points: np.ndarray, columns: np.ndarray, steps: np.ndarray, sides: np.ndarray) -> Stencil:
+    def around(
+        cls, points: np.ndarray, columns: np.ndarray, steps: np.ndarray, sides: np.ndarray
+    ) -> DifferenceStencil:
         """Move one column of each point: both ways where `sides` is 0, and else twice to that side (±1)."""
         near, far = np.where(sides, sides, -1) * steps, np.where(sides, 2 * sides, 1) * steps
         neighbours = np.stack([points, points])
@@ -86,10 +88,12 @@ class Ranges:
             np.where(point < 0, -np.inf, 0), np.full(len(point), np.inf), np.where(point, np.abs(point), 1)
         )
 
-    def stencil(self, points: np.ndarray, columns: np.ndarray, step: float = STEP) -> Stencil:
+    def stencil(self, points: np.ndarray, columns: np.ndarray, step: float = STEP) -> DifferenceStencil:
         """Differences in one column of each point, one-sided next to a bound."""
         values = points[np.arange(len(points)), columns]
         lower, upper, scales = self.lower[columns], self.upper[columns], self.scales[columns]
         sizes = np.where((lower < 0) | (values == 0), np.maximum(np.abs(values), scales), np.abs(values))
         steps = step * np.minimum(sizes, upper - lower)
-        return Stencil.around(points, columns, steps, (values - steps < lower) * 1 - (values + steps > upper))
+        return DifferenceStencil.around(
+            points, columns, steps, (values - steps < lower) * 1 - (values + steps > upper)
+        )

@@ -5,13 +5,11 @@ side. As in the register machine, a condition is 1 or 0.
 """
 
 import math
-import operator
 from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import overload
 
 from cmeframework.simd import Vectors, operation, row_pointer
 from cmeframework.simulation.machine import inner_kernel
@@ -64,18 +62,7 @@ anywhere = _lanewise(_anywhere, 1, types.boolean)
 floor, root = _function("floor"), _function("sqrt")
 
 
-def _define(function: Any, compiled: Any) -> None:
-    @overload(function, jit_options={"forceinline": True})
-    def _(a: Any, b: Any) -> Any:
-        def apply(a: Any, b: Any) -> Any:
-            return compiled(a, b)
-
-        return apply if _VECTORS.type in (a, b) else None
-
-
-for _name, _own in {"add": "plus", "sub": "minus", "mul": "times", "truediv": "over"}.items():
-    _define(getattr(operator, _name), getattr(_VECTORS, _own))
-    _define(getattr(operator, f"i{_name}"), getattr(_VECTORS, _own))
+_VECTORS.define_operators({"forceinline": True})
 
 
 @operation

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cmeframework.arguments import checked_times
-from cmeframework.engines.gradients import Ranges, Stencil
+from cmeframework.engines.gradients import DifferenceStencil, Ranges
 from cmeframework.errors import ModelError
 from cmeframework.progress import progress, progress_part
 from cmeframework.views import html_view
@@ -42,7 +42,7 @@ class Sensitivities:
     values: pd.Series
     solution: Solution
     _neighbours: Sequence[Solution]
-    _stencil: Stencil
+    _stencil: DifferenceStencil
 
     @property
     def times(self) -> np.ndarray:

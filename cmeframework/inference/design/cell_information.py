@@ -18,7 +18,7 @@ from cmeframework.inference.observation.models import ExactObservation, is_colum
 from cmeframework.inference.observation.sampling import density_table
 
 if TYPE_CHECKING:
-    from cmeframework.engines.gradients import Stencil
+    from cmeframework.engines.gradients import DifferenceStencil
     from cmeframework.inference.observation.factors import Observer
 
 Readings = Mapping[str, np.ndarray]
@@ -119,7 +119,7 @@ def cell_information(
     laws: np.ndarray,
     time: float,
     points: Sequence[Mapping[str, float]],
-    stencil: Stencil,
+    stencil: DifferenceStencil,
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:

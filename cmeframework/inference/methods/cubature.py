@@ -27,7 +27,7 @@ from cmeframework.inference.posterior.cubature_density import CubatureDensity
 from cmeframework.inference.posterior.student_mixture import StudentMixture
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 
-MOST_EVALUATIONS = 100_000
+MOST_EVALUATIONS = 100_000  # a problem that needs more is better served by another method
 
 _GOOD_FIT = 0.5  # the effective share of a round's points at which more components no longer pay
 _POOR_FIT = 0.2  # below this, weights are too uneven to show their own error

@@ -31,6 +31,7 @@ from cmeframework.inference.posterior.flow_mixture import FlowMixture
 # `ACCURACY` takes 10,000 independent draws, for some 200,000 likelihoods. Where one of those costs more than
 # this many multiply-adds, and so all of them more than a minute, a tenth as many have to do.
 _CHEAP = 2e5
+# About what a thousand effective draws give, at three standard errors.
 _ROUGH_ACCURACY = PosteriorError(mean=0.1, std=0.1, log_evidence=0.1)
 _FIRST_LESSONS, _STAGE_GROWTH = 12, 1.5  # gradients for each parameter in the first stage; and the next
 _MOST_STAGES, _LEAST_STAGES = 16, 3
@@ -96,7 +97,7 @@ def fit_hmc(
 
 
 @dataclass(frozen=True)
-class _Region:
+class _PeakChains:
     """Chains that have learnt their flow about one peak, and roughly the mass that they see."""
 
     chains: HamiltonianChains
@@ -112,7 +113,7 @@ def _warmed_up(
     height: Height, peaks: list[Peak], count: int, budget: float, draws: float, rng: np.random.Generator
 ) -> HamiltonianChains:
     """Chains that are ready to give so many independent `draws`."""
-    regions: list[_Region] = []
+    regions: list[_PeakChains] = []
     spent = 0
     for k, peak in enumerate(peaks):
         if not any(region.covers(peak) for region in regions):
@@ -142,7 +143,7 @@ def _learnt(
     draws: float,
     rival: float,
     rng: np.random.Generator,
-) -> _Region:
+) -> _PeakChains:
     """Stages go on while the flow improves, unless the peak proves negligible beside a `rival` log mass."""
     top, flow = peak.maximum.point, Flow.normal(peak.maximum.point, peak.axes)
     chains = HamiltonianChains(height, FlowMixture([flow], np.ones(1)), np.tile(top, (count, 1)), rng)
@@ -165,7 +166,7 @@ def _learnt(
         is_light = log_mass < rival - 2 * _NEGLIGIBLE
         if (stage >= _LEAST_STAGES and (is_done or is_light)) or chains.spent + length > budget:
             break
-    return _Region(chains, log_mass)
+    return _PeakChains(chains, log_mass)
 
 
 def _run(sampler: HamiltonianChains, variables: FreeVariables, aim: PosteriorError, budget: int) -> Bridge:

@@ -28,7 +28,7 @@ from cmeframework.inference.posterior.weighted_sample import WeightedSample
 
 _JUMPS = 7  # steps of a cycle that draw from the fitted law
 _WARM_UP_STAGES = 10
-_WALK_ACCEPTANCE = 0.3
+_WALK_ACCEPTANCE = 0.3  # between the best for one parameter, 0.44, and for many, 0.23
 _WIDE_SHARE, _WIDENING = 0.25, 1.8  # some jumps come from a wider law, so that long tails are seen
 _MIXED = 1.01  # the largest R-hat of chains that agree
 _TRUSTED_JUMPS = 0.1  # their effective share; below it, weights are too uneven to show their own error

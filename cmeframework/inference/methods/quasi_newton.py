@@ -31,7 +31,7 @@ _SHORTER = (1 / 2, 1 / 5, 1 / 20)  # steps that are tried along with each: a bat
 _FLATTEST = 1e-6  # a curvature that keeps the model's peak finite
 _AXIS_SHARE, _LONGEST_STENCIL = 0.1, 0.01  # of a standard deviation; and a step that stays on a curved ridge
 _RIPPLE = 0.01  # a likelihood may err by this, so a smaller gain is better known from the slopes
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 40  # only ends the loop
 _LAST_STEPS = 5  # of a climb by values, each of which costs the square of the parameters
 
 

@@ -9,7 +9,7 @@ from cmeframework.inference.posterior.density import Density
 from cmeframework.inference.posterior.weighted_sample import WeightedSample
 from cmeframework.spaces.joint_prior import is_posterior
 
-_POINTS = 4096
+_POINTS = 4096  # they give a correlation to 0.02
 _STRAINED = 0.02  # of the mass: as much as an evidence may err by
 
 

@@ -21,7 +21,7 @@ from cmeframework.inference.posterior.flow import Flow, bent, unbent
 
 _POINTS_PER_TERM = 4
 _MOST_TERMS = 600  # all squares and products of 33 variables; the fit then takes a second or two
-_HIGHEST_DEGREE = 5
+_HIGHEST_DEGREE = 5  # higher ones swing wildly beyond the points
 _MARGIN = 0.1  # of the points' range: how far polynomials are trusted beyond it
 # A term's prior size is the product of its variables' widths, times this for each beyond the first.
 _DECAY = 0.5

@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from cmeframework.engines.sparse.adaptive.budget import ErrorBudget
 
 FINEST_RELATIVE_ERROR = 2e-11  # of one step; much less would be lost in round-off
-_LARGEST_BASIS = 40
-_BASIS_INCREMENT = 8
-_SHIFTS_PER_STEP = 20
+_LARGEST_BASIS = 40  # beyond it, a shorter step is cheaper
+_BASIS_INCREMENT = 8  # between two estimates of the error, each of which costs a few vectors
+_SHIFTS_PER_STEP = 20  # Arnoldi converges fastest for a shift of a small share of the step
 _SQUARINGS = 5
 _LONGEST_FACTORISATION = 2e10  # operations; it cannot be interrupted
 

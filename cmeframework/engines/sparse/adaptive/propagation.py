@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from cmeframework.model.events import Reset
 
 _FINEST_TIME_ERROR = 1e-12  # of one step
-_DEEPEST_TIME_LOSS = 1e-30
+_DEEPEST_TIME_LOSS = 1e-30  # rarer states would hold the steps down without end
 _CALL_WORK = 2e6  # what the Python around one Magnus step costs, in jumps followed
 
 

@@ -11,7 +11,7 @@ from cmeframework.engines.protocol import Settings
 from cmeframework.engines.sparse.adaptive.budget import SparseVector
 from cmeframework.errors import TooLargeError
 
-_DROPPED_SHARE_OF_TOL = 1e-4
+_DROPPED_SHARE_OF_TOL = 1e-4  # a longer tail costs little, and a reading may yet favour it
 
 
 def independent_start(settings: Settings) -> SparseVector:

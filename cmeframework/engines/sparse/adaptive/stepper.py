@@ -20,9 +20,9 @@ from cmeframework.engines.sparse.adaptive.state_graph import StateGraph, padded
 from cmeframework.engines.sparse.adaptive.tape import ConstantRates
 from cmeframework.engines.sparse.adaptive.uniformization import MOST_TICKS, Step, uniformized
 
-_DEEPEST_IMPLICIT_LOSS = 1e-30
+_DEEPEST_IMPLICIT_LOSS = 1e-30  # implicit steps keep no digits further down
 _CHEAP_WORK = 3e8  # explicit steps, whose error is known exactly, do all that costs less
-_MANY_STATES = 30_000
+_MANY_STATES = 30_000  # the kernel then outweighs the Python around a step
 # Tiles take over from this many states, below which the Python around a product costs more than the product,
 # if the list would take a tenth of a second, which pays for making them. Very many states go there at once.
 _LEAST_TILED_STATES, _LEAST_TILED_WORK, _MOST_LISTED_STATES = 2000, 6e7, 50_000

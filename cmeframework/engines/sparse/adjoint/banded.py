@@ -44,7 +44,7 @@ _BESIDE, _SMOOTH = 1e-9, 1e-6  # a rate that changes by less than the second so 
 
 
 @dataclass(frozen=True)
-class _Box:
+class _AdjointBox:
     """`rows` has each state's place among the distinct counts that the cells read."""
 
     band: Band
@@ -62,7 +62,7 @@ class BandedSlopes:
     def __init__(self, settings: Settings, names: Sequence[str], cells: Cells) -> None:
         self._settings, self._names, self._cells = settings, tuple(names), cells
         self._network = settings.space.network
-        self._boxes: dict[int, _Box | None] = {}
+        self._boxes: dict[int, _AdjointBox | None] = {}
         self._usual = np.zeros(2, dtype=np.int64)  # the box and the grade that served the last points
 
     def saved(self) -> Saved:
@@ -156,12 +156,12 @@ class BandedSlopes:
             counts.append(self._cells.likeliest_counts(values)[:, species.index(name)].max())
         return math.ceil(math.log(1.1 * max(counts) + 16, _GROWTH))
 
-    def _box(self, number: int) -> _Box | None:
+    def _box(self, number: int) -> _AdjointBox | None:
         if number not in self._boxes:
             self._boxes[number] = self._new_box(math.ceil(_GROWTH**number))
         return self._boxes[number]
 
-    def _new_box(self, levels: int) -> _Box | None:
+    def _new_box(self, levels: int) -> _AdjointBox | None:
         structure, cells = self._structure, self._cells
         assert structure is not None
         if levels * structure.phases > _MOST_STATES or (band := structure.band(levels)) is None:
@@ -173,9 +173,11 @@ class BandedSlopes:
         if self._start:
             start = np.zeros(len(states))
             start[structure.places(self._start.states)] = self._start.probabilities
-        return _Box(band, start, rows, Messages(cells, self._names, [index.states.copy()] * len(cells.times)))
+        return _AdjointBox(
+            band, start, rows, Messages(cells, self._names, [index.states.copy()] * len(cells.times))
+        )
 
-    def _of_block(self, box: _Box, tol: float, job: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    def _of_block(self, box: _AdjointBox, tol: float, job: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
         """The slopes; each value's misfit over what is allowed, or NaN if lost; the probability at fault."""
         assert self._structure is not None
         (points, logs, allowed, needed), scales = job, self._structure.scales
@@ -203,19 +205,19 @@ class BandedSlopes:
         return slopes, misfits, clocks[2, :count]
 
     def _forward(
-        self, box: _Box, walk: implicit.Walk, work: implicit.Work
-    ) -> tuple[list[np.ndarray], list[list[implicit.Tape]]] | None:
+        self, box: _AdjointBox, walk: implicit.Walk, work: implicit.Work
+    ) -> tuple[list[np.ndarray], list[list[implicit.StepTape]]] | None:
         """The laws at the cells' times, and the tapes up to each stop; None if they take too much memory."""
         assert self._structure is not None
         laws, memory = [], self._settings.max_memory / 2
-        tapes: list[list[implicit.Tape]] = []
+        tapes: list[list[implicit.StepTape]] = []
         shapes = (len(box.rows), WIDTH), (WIDTH,), (implicit.STAGES, WIDTH)
         for stop in self._stops.tolist():
             tapes.append([])
             while ((walk.clocks[0] < stop) & np.isfinite(walk.clocks[2])).any():
-                tape = implicit.Tape(*(np.empty((_STEPS_AT_ONCE, *shape)) for shape in shapes))
+                tape = implicit.StepTape(*(np.empty((_STEPS_AT_ONCE, *shape)) for shape in shapes))
                 taken = implicit.forward_steps(box.band, self._structure.scales, walk, work, stop, tape)
-                tapes[-1].append(implicit.Tape(*(part[:taken] for part in tape)))
+                tapes[-1].append(implicit.StepTape(*(part[:taken] for part in tape)))
                 if (memory := memory - tapes[-1][-1].laws.nbytes) < 0:
                     return None
             if stop in self._cells.times:
@@ -224,11 +226,11 @@ class BandedSlopes:
 
     def _backward(
         self,
-        box: _Box,
+        box: _AdjointBox,
         registers: np.ndarray,
         work: implicit.Work,
         start: np.ndarray,
-        tapes: list[list[implicit.Tape]],
+        tapes: list[list[implicit.StepTape]],
         messages: list[np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
         """The times of the nodes and the derivatives in the scales there, as `TimedScales` takes them."""

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # cells. Undoing the damping magnifies round-off by at most a thousand for each species, where cells are.
 _EXACT_DAMPING, _EXACT_ROOM = 1e-6, 2.5
 _NOISY_DAMPING, _NOISY_ROOM = 1e-3, 2.0
-_GROWTH, _MOST_STATES, _MOST_ATTEMPTS = 1.5, 2**21, 5
+_GROWTH, _MOST_STATES, _MOST_ATTEMPTS = 1.5, 2**21, 5  # the second bounds the memory, at 32 MB a law
 
 
 class GeneratingSlopes:

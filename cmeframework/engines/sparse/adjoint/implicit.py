@@ -57,7 +57,7 @@ _SLIVER = 1e-6  # of a step: a kink nearer to its start is the one at which the 
 _PROBE, _CHANGE = 1e-3, 1e-4
 
 
-class Tape(NamedTuple):
+class StepTape(NamedTuple):
     """The steps of one span of time. A lane that was refused, or has arrived, has a step of 0."""
 
     laws: np.ndarray  # (step, state, lane), before each
@@ -98,7 +98,7 @@ def new_work(band: Band, terms: int) -> Work:
 
 
 @kernel
-def forward_steps(band: Band, scales: Scales, walk: Walk, work: Work, stop: float, tape: Tape) -> int:
+def forward_steps(band: Band, scales: Scales, walk: Walk, work: Work, stop: float, tape: StepTape) -> int:
     """Step toward `stop` until all lanes are there, or the tape is full. Returns the steps on the tape."""
     size, taken, law = len(walk.law), 0, walk.law
     while taken < len(tape.steps):
@@ -135,7 +135,7 @@ def forward_steps(band: Band, scales: Scales, walk: Walk, work: Work, stop: floa
 
 @kernel
 def backward_steps(
-    band: Band, scales: Scales, registers: np.ndarray, work: Work, tape: Tape, message: np.ndarray
+    band: Band, scales: Scales, registers: np.ndarray, work: Work, tape: StepTape, message: np.ndarray
 ) -> np.ndarray:
     """Carry the message back in place. Returns the derivatives in the scales (step, stage, term, lane)."""
     size, own = len(message), work.spare

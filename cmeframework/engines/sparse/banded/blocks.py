@@ -14,7 +14,7 @@ from cmeframework.simd import Vectors, operation, row_pointer
 from cmeframework.simulation.lanes import WIDTH
 from cmeframework.tt.compiled import kernel
 
-BLOCK = 8
+BLOCK = 8  # a row is then one cache line
 
 _ROW = ir.VectorType(ir.DoubleType(), BLOCK)
 _LINE = 64  # bytes; a row that straddles two cache lines costs twice as much

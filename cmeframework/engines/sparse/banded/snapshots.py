@@ -46,15 +46,15 @@ _START_DEPTH = 1e-40  # left out of a random start
 _SHALLOWEST, _DEEPEST = 1e-9, 1e-290  # probabilities to which a solve is accurate
 _DEEPEST_OVER_TIME = 1e-60  # steps grow with the logarithm, and a series of positive terms is then cheaper
 _DEPTH_MARGIN = 1e4  # a deeper solve takes few more steps, and too shallow a one is lost
-_MOST_STEPS = 20_000
+_MOST_STEPS = 20_000  # a point that needs more is left to the next solver
 _MOST_STATES = 2**17  # 8 lanes of their band outgrow every cache
 _USUAL_SHARE = 0.85  # of the points that matter are served at the first attempt
 _MANY_POINTS, _PILOTS = 4 * BLOCK, BLOCK // 2  # one block shows what the rest of a large batch needs
 _FEW_PHASES = 4  # a step then costs about as much as fifty terms of a series
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 60  # only ends the loop: each raises a box, a tolerance or a depth
 _UNKNOWN_LOSS = 1.0  # a point is dismissed only so far below the floor that this error is allowed
 _TASKS_AT_ONCE = 8  # bounds the memory of their laws
-_JOBS_PER_TASK, _ENTRIES_PER_TASK = 32 * BLOCK, 2**21
+_JOBS_PER_TASK, _ENTRIES_PER_TASK = 32 * BLOCK, 2**21  # enough to hide Python; 16 MB
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from cmeframework.spaces.state_index import ABSENT, StateIndex
 
 _WIDEST_BAND = 24  # elimination costs its square for each state, which then outweighs a hundred products
 _MOST_STATES_WITH_BURSTS = 700  # a jump for each size fills the band, which then takes 100 MB
+# The low counts, where reactions switch on, and then one or two in each decade.
 _PROBED_LEVELS = np.array([0, 1, 2, 3, 5, 10, 30, 100, 1000, 100_000])
 
 

@@ -22,10 +22,10 @@ from cmeframework.parallel import on_workers, thread_count
 _EXACT_DAMPING, _EXACT_ROOM = 1e-6, 3.0
 _NOISY_DAMPING, _NOISY_ROOM = 0.03, 2.0
 _ROUND_OFF = 3e-16  # of a probability, before the damping is undone
-_GROWTH, _MOST_STATES = 1.6, 2**21
-_ENTRIES_AT_ONCE = 2**21
+_GROWTH, _MOST_STATES = 1.6, 2**21  # the second bounds the memory, at 32 MB a law
+_ENTRIES_AT_ONCE = 2**21  # 32 MB
 _MARGIN = 100.0  # outside a fit, where a list of states would be at hand that errs so much less
-_POINTS_PER_TASK = 64
+_POINTS_PER_TASK = 64  # enough to hide Python
 _WORK_PER_STATE = 60.0  # half a complex division at each of some fifty nodes, vectorised, and the FFT
 _POISSON_WORK = 100.0  # times that: more nodes, each with an exponential and a sine
 

@@ -1,36 +1,22 @@
 """The four numbers of a tile as one SIMD value, for kernels.
 
-numba does not vectorise so short a loop, so these are LLVM vectors, which it maps to any processor.
-The Python functions say what each operation means.
+Unlike a row of lanes, a tile may begin at any offset. The Python functions say what each operation means.
 """
 
-import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, is_jitted, models, overload, register_model
+from numba.extending import is_jitted, overload
 
+from cmeframework.simd import Vectors, operation
 from cmeframework.tt.compiled import kernel
 
 WIDTH = 4  # one register of AVX2; wider tiles would be half empty where the states lie in thin sheets
 
-_LLVM_TILE, _LANE = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(32)
-_intrinsic: Any = intrinsic  # its type would make callers pass the typing context
-
-
-class _TileType(types.Type):
-    pass
-
-
-@register_model(_TileType)
-class _TileModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _LLVM_TILE)
-
-
-_TILE = _TileType("Tile")
+_VECTORS = Vectors(WIDTH)
+_TILE, _LLVM_TILE, _LANE = _VECTORS.type, _VECTORS.llvm_type, ir.IntType(32)
 
 
 def load(array: np.ndarray, offset: Any) -> Any:
@@ -63,7 +49,7 @@ def _from_numbers(builder: Any, numbers: Any) -> Any:
     return tile
 
 
-@_intrinsic
+@operation
 def _load(typing: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, values), align=8)
@@ -71,7 +57,7 @@ def _load(typing: Any, array: Any, offset: Any) -> Any:
     return _TILE(array, offset), generate
 
 
-@_intrinsic
+@operation
 def _store(typing: Any, array: Any, offset: Any, tile: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _pointer(context, builder, signature, values), align=8)
@@ -79,31 +65,18 @@ def _store(typing: Any, array: Any, offset: Any, tile: Any) -> Any:
     return types.void(array, offset, tile), generate
 
 
-@_intrinsic
+@operation
 def _packed(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _TILE(*[types.float64] * WIDTH), lambda _, builder, __, values: _from_numbers(builder, values)
 
 
-@_intrinsic
+@operation
 def _unpacked(typing: Any, tile: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         numbers = [builder.extract_element(values[0], _LANE(lane)) for lane in range(WIDTH)]
         return context.make_tuple(builder, signature.return_type, numbers)
 
     return types.UniTuple(types.float64, WIDTH)(tile), generate
-
-
-def _define_operator(function: Any, instruction: str) -> None:
-    """For two tiles, or a tile and a float."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        tiles = (x if x.type == _LLVM_TILE else _from_numbers(builder, [x] * WIDTH) for x in values)
-        return getattr(builder, instruction)(*tiles, flags=["contract"])
-
-    compiled = _intrinsic(lambda typing, a, b: (_TILE(a, b), generate))
-    overload(function, jit_options=_INLINE)(
-        lambda a, b: (lambda a, b: compiled(a, b)) if _TILE in (a, b) else None
-    )
 
 
 _INLINE: Any = {"forceinline": True, "_nrt": False}
@@ -113,8 +86,7 @@ overload(store, jit_options=_INLINE)(
 )
 overload(packed, jit_options=_INLINE)(lambda a, b, c, d: lambda a, b, c, d: _packed(a, b, c, d))
 overload(unpacked, jit_options=_INLINE)(lambda tile: lambda tile: _unpacked(tile))
-for _function, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
-    _define_operator(_function, _instruction)
+_VECTORS.define_operators(_INLINE)
 
 
 def passes_trial() -> bool:

@@ -22,7 +22,7 @@ from cmeframework.engines.sparse.tiled.simd import WIDTH
 from cmeframework.engines.sparse.tiled.stencil import Stencil
 from cmeframework.engines.sparse.tiled.tape import TiledStretch
 from cmeframework.engines.sparse.tiled.vector import TiledVector
-from cmeframework.engines.sparse.tiled.window import REGROWTH_COST, Window
+from cmeframework.engines.sparse.tiled.window import REGROWTH_COST, MovingTiles
 
 if TYPE_CHECKING:
     from cmeframework.engines.sparse.adaptive.state_graph import StateGraph
@@ -51,7 +51,7 @@ class TiledStepper:
                 self._multistep = vector.history.pop()
         else:
             stencil, self._p = Stencil.holding(graph, vector)
-            self._window = Window(stencil, len(stencil))
+            self._window = MovingTiles(stencil, len(stencil))
         self._headroom = 1.02  # the uniform rate over the fastest
         self._patience = 0.0  # explicit products to make before implicit steps are tried again
         self._trial_cost = self._trial_ticks = (

@@ -14,7 +14,7 @@ from cmeframework.spaces.state_index import StateIndex
 
 if TYPE_CHECKING:
     from cmeframework.engines.sparse.tiled.bdf import Multistep
-    from cmeframework.engines.sparse.tiled.window import Window
+    from cmeframework.engines.sparse.tiled.window import MovingTiles
 
 
 class TiledVector(SparseVector):
@@ -24,11 +24,11 @@ class TiledVector(SparseVector):
     """
 
     is_tiled = True
-    window: Window
+    window: MovingTiles
     values: np.ndarray
     history: list[Multistep]
 
-    def __init__(self, window: Window, values: np.ndarray, history: list[Multistep]) -> None:
+    def __init__(self, window: MovingTiles, values: np.ndarray, history: list[Multistep]) -> None:
         vars(self).update(window=window, values=values, history=history)
 
     def __len__(self) -> int:

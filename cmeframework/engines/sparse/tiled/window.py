@@ -26,7 +26,7 @@ _MOST_GROWTH = 1.0  # at once, over the tiles there are
 
 
 @dataclass
-class Window:
+class MovingTiles:
     """A tile is kept if the flow through it exceeds the leak allowed, over the number of tiles and `margin`.
 
     Costs are in products.
