@@ -5,7 +5,7 @@ as LLVM vectors, which it maps to any processor: where there are no vector regis
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -56,11 +56,11 @@ class Vectors:
         }
         return operation(typings[operands])
 
-    def define_operators(self, jit_options: Mapping[str, Any]) -> None:
+    def define_operators(self, jit_options: Any) -> None:
         """Let compiled code write +, -, * and / with a vector on either side."""
 
         def define(function: Any, compiled: Any) -> None:
-            overload(function, jit_options=dict(jit_options))(
+            overload(function, jit_options=jit_options)(
                 lambda a, b: (lambda a, b: compiled(a, b)) if self.type in (a, b) else None
             )
 
